@@ -1,0 +1,1 @@
+//! Grid files: MATPOWER cases and power-grid-model JSON.

@@ -1,0 +1,1 @@
+//! Tables: readings, meter exports, unmetered loads and results.

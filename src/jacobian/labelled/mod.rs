@@ -1,0 +1,1 @@
+//! The Jacobian in the form of the paper, with labelled rows and columns.

@@ -1,0 +1,245 @@
+//! The estimation problem of a few snapshots, in the network's indices and in per unit.
+
+use num_complex::Complex64;
+
+use super::{
+    equations::{Equations, ignore},
+    variables::Layout,
+};
+use crate::{
+    error::{Error, Result},
+    grid::{Grid, network::Network},
+    metering::{
+        Accuracy, Metering, Quantity, Snapshot,
+        meter::{Meter, Terminal},
+        unmetered::SlowLoad,
+    },
+};
+
+/// Readings beyond this many pu are no readings of this grid, and would overflow when squared and weighted.
+const LARGEST_VALUE: f64 = 1e12;
+
+/// A sigma is capped here, in pu, so that its weight does not underflow. It says nothing long before that.
+const LARGEST_SIGMA: f64 = 1e30;
+
+/// One reading.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Observation {
+    pub meter: Meter,
+    pub value: f64,
+    /// Zero for an exact reading.
+    pub sigma: f64,
+    pub snapshot: u32,
+    /// Its position in the snapshot's readings, or in the metering's meters.
+    pub reading: u32,
+}
+
+impl Observation {
+    /// The reading less what the meter would read, with angles wrapped to half a turn.
+    #[inline]
+    pub fn residual(&self, predicted: f64) -> f64 {
+        let difference = self.value - predicted;
+        if self.meter.quantity == Quantity::VoltageAngleDeg {
+            difference - std::f64::consts::TAU * (difference / std::f64::consts::TAU).round()
+        } else {
+            difference
+        }
+    }
+}
+
+/// Readings and assumptions over `snapshots` moments.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Window {
+    pub snapshots: usize,
+    /// Sorted by snapshot.
+    pub observations: Vec<Observation>,
+    /// For each bus, one bit per port that may draw power, the sources' ports included.
+    pub injecting: Vec<u8>,
+    /// The unmetered loads, sorted by port.
+    pub slow: Vec<SlowLoad>,
+    /// The seconds from each snapshot to the next; empty unless some drift is a rate.
+    pub intervals: Vec<f64>,
+    /// `(position in slow, snapshot)`, sorted, of each load that may jump just before that snapshot.
+    pub jumps: Vec<(u32, u32)>,
+    /// The readings that had no value or an infinite sigma.
+    pub absent: usize,
+    /// The readings on de-energised parts.
+    pub de_energised: usize,
+}
+
+impl Window {
+    fn reset(&mut self, metering: &Metering, snapshots: usize) {
+        self.snapshots = snapshots;
+        self.observations.clear();
+        metering.injecting().clone_into(&mut self.injecting);
+        metering.slow_loads().clone_into(&mut self.slow);
+        self.intervals.clear();
+        self.jumps.clear();
+        (self.absent, self.de_energised) = (0, 0);
+    }
+
+    /// The window in which each of the metering's sensors is read, exactly and as zero, in each snapshot.
+    /// A drift rate counts for one period.
+    pub fn planned(metering: &Metering, snapshots: usize) -> Self {
+        let mut window = Self::default();
+        window.reset(metering, snapshots);
+        for snapshot in 0..snapshots as u32 {
+            let exact = |(meter, reading): (&Meter, u32)| Observation {
+                meter: *meter,
+                value: 0.0,
+                sigma: 0.0,
+                snapshot,
+                reading,
+            };
+            window.observations.extend(metering.meters().iter().zip(0..).map(exact));
+        }
+        window
+    }
+
+    /// Gives each observation the value that it has at `state`, and the sigma that such meters give it.
+    pub fn read_at(&mut self, grid: &Grid, state: &[Complex64], accuracy: &Accuracy) {
+        let layout = Layout::of(&grid.network().topology);
+        for observation in &mut self.observations {
+            let view = layout.view(state, observation.snapshot as usize);
+            let scale = observation.meter.scale(grid);
+            observation.value = Equations::new(grid.network(), &self.injecting, view)
+                .read(&observation.meter, &mut ignore);
+            observation.sigma =
+                accuracy.sigma(observation.meter.quantity, observation.value * scale) / scale;
+        }
+    }
+
+    /// The window of the given readings.
+    pub fn new(grid: &Grid, metering: &Metering, snapshots: &[Snapshot]) -> Result<Self> {
+        let mut window = Self::default();
+        window.fill(grid, metering, snapshots)?;
+        Ok(window)
+    }
+
+    /// The same, in this window's memory.
+    pub fn fill(&mut self, grid: &Grid, metering: &Metering, snapshots: &[Snapshot]) -> Result<()> {
+        if snapshots.is_empty() {
+            return Err(Error::option("snapshots", "there are none, and at least one is needed"));
+        }
+        let topology = &grid.network().topology;
+        if Layout::of(topology).stride.saturating_mul(snapshots.len()) > 1 << 29 {
+            return Err(Error::option(
+                "snapshots",
+                format!("{} are too many for one window of this grid", snapshots.len()),
+            ));
+        }
+        self.reset(metering, snapshots.len());
+        self.observations.reserve(snapshots.iter().map(|snapshot| snapshot.readings.len()).sum());
+        for (index, snapshot) in snapshots.iter().enumerate() {
+            for (position, reading) in snapshot.readings.iter().enumerate() {
+                let refuse =
+                    |cause: String| Err(Error::reading(snapshot.describe(index, position), cause));
+                let meter = Meter::resolve(grid, &reading.sensor, reading)?;
+                if reading.sigma < 0.0 || (reading.sigma.is_nan() && !reading.value.is_nan()) {
+                    return refuse(format!(
+                        "its sigma is {}, and must be 0 or more",
+                        reading.sigma
+                    ));
+                }
+                if reading.is_absent() {
+                    self.absent += 1;
+                    continue;
+                }
+                let Some(mut meter) = meter else {
+                    self.de_energised += 1;
+                    continue;
+                };
+                let per_unit = 1.0 / meter.scale(grid);
+                let (value, sigma) =
+                    (reading.value * per_unit, (reading.sigma * per_unit).min(LARGEST_SIGMA));
+                if value.abs() > LARGEST_VALUE || !reading.axis_deg.is_finite() {
+                    return refuse("its value is infinite, or absurdly large for this grid".into());
+                }
+                if meter.quantity == Quantity::VoltagePu && value < 0.0 {
+                    return refuse("a voltage magnitude cannot be negative".into());
+                }
+                meter.axis = reading.axis_deg.to_radians();
+                if meter.terminal == Terminal::Bus {
+                    self.injecting[meter.index as usize] |= meter.covered_ports(topology);
+                }
+                self.observations.push(Observation {
+                    meter,
+                    value,
+                    sigma,
+                    snapshot: index as u32,
+                    reading: position as u32,
+                });
+            }
+        }
+        if self.slow.iter().any(|load| load.drift_period_s.is_some()) {
+            for (index, pair) in snapshots.windows(2).enumerate() {
+                self.intervals.push(interval(
+                    pair[0].time_s,
+                    pair[1].time_s,
+                    &pair[1].name(index + 1),
+                )?);
+            }
+        }
+        Ok(())
+    }
+
+    /// The sigma of the change of `slow[load]`'s active (0) or reactive (1) power into a snapshot from the one
+    /// before: zero if it is constant, and infinite if it is free.
+    #[inline]
+    pub fn drift(&self, load: usize, snapshot: usize, part: usize) -> f64 {
+        let slow = &self.slow[load];
+        if !self.jumps.is_empty()
+            && self.jumps.binary_search(&(load as u32, snapshot as u32)).is_ok()
+        {
+            return f64::INFINITY;
+        }
+        match (slow.drift_period_s, self.intervals.get(snapshot - 1)) {
+            (Some(period), Some(interval)) if slow.drift[part].is_finite() => {
+                slow.drift[part] * (interval / period).sqrt()
+            }
+            _ => slow.drift[part],
+        }
+    }
+
+    /// The equations of one snapshot at a window's state.
+    #[inline]
+    pub fn equations<'a>(
+        &'a self,
+        network: &'a Network,
+        state: &'a [Complex64],
+        snapshot: usize,
+    ) -> Equations<'a> {
+        Equations::new(
+            network,
+            &self.injecting,
+            Layout::of(&network.topology).view(state, snapshot),
+        )
+    }
+
+    /// For each snapshot and then each island, whether a phasor reading fixes its angle.
+    pub fn synchronised(&self, network: &Network) -> Vec<bool> {
+        let topology = &network.topology;
+        let mut fixed = vec![false; self.snapshots * topology.islands.len()];
+        for observation in self
+            .observations
+            .iter()
+            .filter(|observation| observation.meter.quantity.is_synchronised())
+        {
+            let island = topology.island_of(observation.meter.bus(topology));
+            fixed[observation.snapshot as usize * topology.islands.len() + island] = true;
+        }
+        fixed
+    }
+}
+
+/// The seconds from one snapshot to the next, which is called `name`.
+pub(crate) fn interval(earlier: Option<f64>, later: Option<f64>, name: &str) -> Result<f64> {
+    let refuse = |cause| Error::reading(format!("snapshot {name}"), cause);
+    let (earlier, later) = earlier
+        .zip(later)
+        .ok_or_else(|| refuse("a drift is given as a rate, so each snapshot needs its time"))?;
+    let seconds = later - earlier;
+    (seconds.is_finite() && seconds >= 0.0)
+        .then_some(seconds)
+        .ok_or_else(|| refuse("its time is not after the one before it"))
+}

@@ -1,0 +1,1 @@
+//! Where to put meters, and how to probe.

@@ -1,0 +1,1 @@
+//! Seeded feeders, profiles and noisy readings.

@@ -1,0 +1,1 @@
+//! Solves the relaxation with Clarabel.

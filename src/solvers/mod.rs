@@ -1,0 +1,3 @@
+//! Power flow, Gauss-Newton and the conic adapter.
+
+pub(crate) mod cones;
