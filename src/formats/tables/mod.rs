@@ -1,1 +1,3 @@
 //! Tables: readings, meter exports, unmetered loads and results.
+
+pub(crate) mod text;
