@@ -26,3 +26,4 @@ pub use metering::{
     Accuracy, Metering, MeteringBuilder, Quantity, Reading, Sensor, Site, Snapshot, UnmeteredLoad,
 };
 pub use observability::*;
+pub use solvers::PowerFlow;

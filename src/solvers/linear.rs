@@ -1,0 +1,148 @@
+//! The sparse solver, set up for the unknowns of a grid.
+
+use num_complex::Complex64;
+
+use super::sparse::{Factor, Plan, Target};
+use crate::{
+    grid::network::{NONE, Topology},
+    jacobian::{
+        system::{Origin, System},
+        variables::{Layout, Variable},
+    },
+    metering::{slots, unmetered::SlowLoad},
+};
+
+/// Rows with their targets, and their factorisation.
+#[derive(Debug, Default)]
+pub(crate) struct Linear {
+    pub system: System,
+    pub targets: Vec<Target>,
+    pub plan: Plan,
+    pub factor: Factor,
+    /// The pattern that `plan` was made for: the rows' starts and their columns.
+    pattern: (Vec<usize>, Vec<u32>),
+}
+
+/// Which unknowns there are.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Unknowns<'a> {
+    pub topology: &'a Topology,
+    pub injecting: &'a [u8],
+    pub slow: &'a [SlowLoad],
+    pub snapshots: usize,
+}
+
+impl Linear {
+    /// Adds the target of the row that has just been entered, and ends it.
+    pub fn end_row(&mut self, origin: Origin, residual: f64, sigma: f64) {
+        self.system.end_row(origin, 0.0);
+        self.targets.push(Target { residual, sigma });
+    }
+
+    /// Makes exact rows of all those in `system` that have no target yet.
+    pub fn require_rest(&mut self) {
+        let values = &self.system.values[self.targets.len()..];
+        self.targets.extend(values.iter().map(|value| Target { residual: -value, sigma: 0.0 }));
+    }
+
+    /// Plans for the rows, unless their pattern is that of the last call.
+    pub fn prepare(&mut self, unknowns: Unknowns) {
+        let columns = || self.system.entries.iter().map(|entry| entry.0);
+        if self.pattern.0 != self.system.starts || !columns().eq(self.pattern.1.iter().copied()) {
+            self.pattern = (self.system.starts.clone(), columns().collect());
+            let (block_of, blocks) = unknowns.blocks(self.system.columns / 2);
+            // In a balanced grid the laws already bring each bus's and each link's unknowns together.
+            let together = if unknowns.topology.width == 1 { System::default() } else { unknowns.neighbourhoods() };
+            self.plan = Plan::new(&self.system, &together, &block_of, blocks);
+        }
+    }
+
+    pub fn factorise(&mut self, unknowns: Unknowns) {
+        self.prepare(unknowns);
+        self.factor.compute(&self.plan, &self.system, &self.targets);
+    }
+}
+
+impl Unknowns<'_> {
+    /// Groups the unknowns for ordering: a bus's voltages, feeding currents and powers go together. A slow
+    /// load stands alone, so that a long window can keep it while the rest of its snapshot is eliminated.
+    fn blocks(&self, count: usize) -> (Vec<u32>, usize) {
+        let (topology, layout) = (self.topology, Layout::of(self.topology));
+        let mut block_of = vec![NONE; count];
+        let mut blocks = 0;
+        let mut fresh = || {
+            blocks += 1;
+            blocks - 1
+        };
+        for snapshot in 0..self.snapshots {
+            for link in 0..topology.links() {
+                let block = fresh();
+                self.of_link_or_bus(link, |variable| block_of[layout.index(snapshot, variable)] = block);
+            }
+            for load in self.slow.iter().filter(|_| self.snapshots > 2) {
+                block_of[layout.index(snapshot, Variable::Power(load.port as usize))] = fresh();
+            }
+        }
+        block_of[layout.stride * self.snapshots..].fill_with(&mut fresh);
+        (block_of, blocks as usize)
+    }
+
+    fn of_link_or_bus(&self, link: usize, mut visit: impl FnMut(Variable)) {
+        let topology = self.topology;
+        if topology.near[link] != NONE {
+            (0..topology.width).for_each(|phase| visit(Variable::Current(link * topology.width + phase)));
+        }
+        if link < topology.buses() {
+            self.of_bus(link).for_each(visit);
+        }
+    }
+
+    /// A bus's voltages, and the powers of its ports that inject.
+    pub fn of_bus(&self, bus: usize) -> impl Iterator<Item = Variable> {
+        let (width, ports) = (self.topology.width, self.topology.ports_per_bus);
+        let voltages = (bus * width..(bus + 1) * width).map(Variable::Voltage);
+        voltages.chain(slots(self.injecting[bus]).map(move |slot| Variable::Power(bus * ports + slot)))
+    }
+
+    /// The voltages at a link's near and far end, and its currents.
+    pub fn of_link(&self, link: usize) -> impl Iterator<Item = Variable> {
+        let width = self.topology.width;
+        let span = move |index: usize| index * width..(index + 1) * width;
+        let ends = span(self.topology.end(link, false)).chain(span(self.topology.end(link, true)));
+        ends.map(Variable::Voltage).chain(span(link).map(Variable::Current))
+    }
+
+    /// For each snapshot, one row per bus and then one per link, over all its unknowns. A root has no link,
+    /// and that row is empty.
+    pub fn neighbourhoods(&self) -> System {
+        let (topology, layout) = (self.topology, Layout::of(self.topology));
+        let mut rows = System::default();
+        for snapshot in 0..self.snapshots {
+            let entry = |variable| (2 * layout.index(snapshot, variable) as u32, 1.0);
+            for bus in 0..topology.buses() {
+                rows.entries.extend(self.of_bus(bus).map(entry));
+                rows.end_row(Origin::Law, 0.0);
+            }
+            for link in 0..topology.links() {
+                if topology.near[link] != NONE {
+                    rows.entries.extend(self.of_link(link).map(entry));
+                }
+                rows.end_row(Origin::Law, 0.0);
+            }
+        }
+        rows
+    }
+}
+
+/// Adds `length` times a step, which has two columns per unknown, to a state.
+pub(crate) fn advance(state: &mut [Complex64], step: &[f64], length: f64) {
+    for (unknown, change) in state.iter_mut().zip(step.chunks_exact(2)) {
+        *unknown += Complex64::new(change[0], change[1]) * length;
+    }
+}
+
+/// The largest of some sizes, or NaN if any is.
+#[inline]
+pub(crate) fn largest(sizes: impl IntoIterator<Item = f64>) -> f64 {
+    sizes.into_iter().fold(0.0, |most, size| if size > most || size.is_nan() { size } else { most })
+}
