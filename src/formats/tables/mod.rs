@@ -1,3 +1,17 @@
 //! Tables: readings, meter exports, unmetered loads and results.
 
+mod align;
+mod cell;
+mod clock;
+mod dialect;
+mod number;
+mod readings;
+mod site;
+mod stamp;
+mod table;
 pub(crate) mod text;
+mod unmetered;
+
+pub use dialect::{DateOrder, DecimalMark, Dialect};
+pub use readings::read_readings;
+pub use unmetered::read_unmetered;

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 /// The largest file, 2 GiB: some forty million readings, and few enough lines to number in 32 bits.
 const MAX_BYTES: usize = 1 << 31;
 
-/// How many bytes are looked at to recognise UTF-16 without a mark. Any header or comment is shorter.
+/// How many bytes are looked at to recognise binary data, and UTF-16 without a mark. Any header or comment is shorter.
 const SNIFFED_BYTES: usize = 4096;
 
 /// The first bytes of files that get mistaken for text, and what to do about each.
@@ -27,6 +27,15 @@ const SIGNATURES: [(&[u8], &str); 6] = [
 /// A mark decides the encoding. Without one it is UTF-16 if every other byte is mostly zero, UTF-8 if it is
 /// valid as such, and else Windows-1252, which includes Latin-1. Plain UTF-8 is not copied.
 pub(crate) fn decode<'a>(bytes: &'a [u8], format_name: &str) -> Result<Cow<'a, str>> {
+    decode_as(bytes, format_name, None)
+}
+
+/// The same with the encoding that a file has unless it starts with a mark or is valid UTF-8.
+pub(super) fn decode_as<'a>(
+    bytes: &'a [u8],
+    format_name: &str,
+    legacy: Option<&'static Encoding>,
+) -> Result<Cow<'a, str>> {
     let refuse = |cause: String| Error::parse(format_name, None, cause);
     if bytes.len() > MAX_BYTES {
         let size = bytes.len();
@@ -35,20 +44,22 @@ pub(crate) fn decode<'a>(bytes: &'a [u8], format_name: &str) -> Result<Cow<'a, s
     if let Some((_, kind)) = SIGNATURES.iter().find(|(start, _)| bytes.starts_with(start)) {
         return Err(refuse(format!("expected text, and the file is {kind}")));
     }
-    let text = tidy(transcode(bytes).map_err(|encoding| {
+    let text = tidy(transcode(bytes, legacy).map_err(|encoding| {
         refuse(format!(
-            "it starts as {encoding} but is not valid in it, so it is damaged or cut short"
+            "it is not valid {encoding}: it is damaged, cut short or in another encoding"
         ))
     })?);
-    if let Some(at) = text.find('\0') {
-        let line = text[..at].matches('\n').count() + 1;
-        return Err(Error::parse(format_name, Some(line), "expected text, and found a zero byte"));
+    if text.bytes().take(SNIFFED_BYTES).any(|byte| (1..=8).contains(&byte)) {
+        return Err(refuse("expected text, and found binary data".into()));
     }
     Ok(text)
 }
 
 /// The error is the name of the encoding that the bytes claim and break.
-fn transcode(bytes: &[u8]) -> Result<Cow<'_, str>, &'static str> {
+fn transcode<'a>(
+    bytes: &'a [u8],
+    legacy: Option<&'static Encoding>,
+) -> Result<Cow<'a, str>, &'static str> {
     if let Some(rest) = bytes.strip_prefix(b"\xff\xfe\0\0") {
         return utf32(rest, u32::from_le_bytes);
     }
@@ -60,8 +71,32 @@ fn transcode(bytes: &[u8]) -> Result<Cow<'_, str>, &'static str> {
             .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
             .ok_or(encoding.name());
     }
-    Ok(str::from_utf8(bytes)
-        .map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(bytes).0, Cow::Borrowed))
+    match (str::from_utf8(bytes), legacy) {
+        (Ok(text), _) => Ok(Cow::Borrowed(text)),
+        (_, Some(legacy)) => {
+            legacy.decode_without_bom_handling_and_without_replacement(bytes).ok_or(legacy.name())
+        }
+        (_, None) => Ok(western(bytes)),
+    }
+}
+
+/// Windows-1252, or UTF-8 into which a few of its letters were pasted.
+fn western(bytes: &[u8]) -> Cow<'_, str> {
+    let (valid, invalid) = bytes.utf8_chunks().fold((0, 0), |(valid, invalid), chunk| {
+        (
+            valid + chunk.valid().bytes().filter(|byte| !byte.is_ascii()).count(),
+            invalid + chunk.invalid().len(),
+        )
+    });
+    let decode = |bytes| WINDOWS_1252.decode_without_bom_handling(bytes).0;
+    if valid <= invalid {
+        return decode(bytes);
+    }
+    bytes
+        .utf8_chunks()
+        .flat_map(|chunk| [Cow::Borrowed(chunk.valid()), decode(chunk.invalid())])
+        .collect::<String>()
+        .into()
 }
 
 fn utf32(bytes: &[u8], code: fn([u8; 4]) -> u32) -> Result<Cow<'_, str>, &'static str> {
