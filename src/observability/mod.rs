@@ -1,1 +1,16 @@
-//! What a set of meters can see.
+//! What a metering determines, and how well, before any reading is taken.
+
+mod check;
+mod criterion;
+mod exact;
+pub(crate) mod flow;
+mod options;
+pub(crate) mod roles;
+mod verdict;
+
+pub(crate) use check::deficiency;
+pub use check::{Caveat, Observability};
+pub use criterion::{Bottleneck, PathCriterion, RoleCounts};
+pub use options::ObservabilityOptions;
+pub use roles::Role;
+pub use verdict::{CriticalSensor, DarkGroup, Determined};

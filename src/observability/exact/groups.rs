@@ -1,0 +1,261 @@
+//! Splits what is undetermined into parts that have nothing to do with each other.
+//!
+//! The loads and the source voltages fix the whole state. Pinning down as many of their values as the deficiency
+//! (the *free* ones) fixes the others (the *bound* ones), by a linear map. Two places belong together if that
+//! map leads from one to the other, and the connected parts are the same whichever values are pinned.
+//!
+//! The map is dense and is never formed. Applying it to random weights shows which values touch a chosen set of
+//! places. With the weights multiplied by the powers of a label, it also names the set that a value touches, if
+//! there is only one.
+
+use num_traits::{One, Zero};
+use petgraph::unionfind::UnionFind;
+
+use super::{
+    echelon::{Echelon, FIRM},
+    field::{Dice, Fp, Purpose, invert_all},
+    problem::{Chains, Direction, Problem, Stage},
+};
+use crate::{jacobian::variables::Variable, metering::slots};
+
+/// Places whose values can only be found together.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Cluster {
+    pub ports: Vec<usize>,
+    /// The buses of the sources whose voltage is among those values.
+    pub sources: Vec<usize>,
+    /// The nodes whose voltage magnitude no other cluster leaves open.
+    pub nodes: Vec<usize>,
+    pub deficiency: usize,
+}
+
+/// A port, or a source as a whole.
+#[derive(Clone, Copy, PartialEq)]
+struct Member {
+    bus: usize,
+    port: Option<usize>,
+}
+
+/// One real value of a member.
+#[derive(Clone, Copy)]
+struct Value {
+    member: usize,
+    column: u32,
+    /// The row that pins it down, if one does.
+    row: usize,
+}
+
+/// The map from the free values (side 0) to the bound ones (side 1), and the members found to be joined so far.
+struct Search {
+    echelon: Echelon<Fp>,
+    columns: usize,
+    sides: [Vec<Value>; 2],
+    joined: UnionFind<usize>,
+    dice: Dice,
+}
+
+impl Problem {
+    pub fn clusters(&self, direction: &Direction) -> Vec<Cluster> {
+        if direction.deficiency == 0 {
+            return Vec::new();
+        }
+        // What sources supply follows from the rest, unless a switch ties two of them together.
+        let (members, sides) = self.split(direction, false);
+        let (members, [mut free, bound]) = match sides[0].len() == direction.deficiency {
+            true => (members, sides),
+            false => self.split(direction, true),
+        };
+        let echelon = self.pin(&members, &mut free, true).finish();
+        let mut search = Search {
+            echelon,
+            columns: self.columns.count,
+            sides: [free, bound],
+            joined: UnionFind::new(members.len()),
+            dice: Dice::new(Purpose::Groups),
+        };
+        search.join_all();
+
+        let mut clusters = vec![Cluster::default(); members.len()];
+        for (index, member) in members.iter().enumerate() {
+            let cluster = &mut clusters[search.joined.find_mut(index)];
+            match member.port {
+                Some(port) => cluster.ports.push(port),
+                None => cluster.sources.push(member.bus),
+            }
+        }
+        for value in &search.sides[0] {
+            clusters[search.joined.find_mut(value.member)].deficiency += 1;
+        }
+        let [plain, labelled] = search.moments(0, |_| true).map(|weights| search.state(&weights));
+        let magnitudes = |x: &[Fp]| -> Vec<Fp> {
+            let of_node = |node| {
+                let changes = (0..self.snapshots)
+                    .map(|snapshot| self.relative_change(x, snapshot, Variable::Voltage(node)).re);
+                changes.fold(Fp::zero(), |sum, change| sum + change)
+            };
+            (0..self.topology().nodes()).map(of_node).collect()
+        };
+        for (node, cluster) in labels(magnitudes(&labelled), magnitudes(&plain), members.len()) {
+            clusters[cluster].nodes.push(node);
+        }
+        clusters.retain(|cluster| cluster.deficiency > 0);
+        clusters
+    }
+
+    /// The members that have an undetermined value, with the free and the bound values.
+    fn split(&self, direction: &Direction, with_supply: bool) -> (Vec<Member>, [Vec<Value>; 2]) {
+        let topology = self.topology();
+        let (mut members, mut values) = (Vec::new(), Vec::new());
+        let mut add = |member: Member, variable: Variable| {
+            let columns = (0..self.snapshots).flat_map(|t| self.columns.of(t, variable));
+            let mut open: Vec<u32> =
+                columns.filter(|&column| !direction.change[column as usize].is_zero()).collect();
+            open.sort_unstable();
+            open.dedup();
+            if !open.is_empty() && members.last() != Some(&member) {
+                members.push(member);
+            }
+            let value = |column| Value { member: members.len() - 1, column, row: 0 };
+            values.extend(open.into_iter().map(value));
+        };
+        for (bus, &injecting) in self.metering.injecting().iter().enumerate() {
+            let ports = slots(injecting).map(|slot| bus * topology.ports_per_bus + slot);
+            if topology.source_at(bus).is_some() {
+                let voltages = (bus * topology.width..).take(topology.width).map(Variable::Voltage);
+                let supplies = ports.filter(|_| with_supply).map(Variable::Power);
+                voltages.chain(supplies).for_each(|x| add(Member { bus, port: None }, x));
+            } else {
+                ports.for_each(|port| add(Member { bus, port: Some(port) }, Variable::Power(port)));
+            }
+        }
+        let independent = self.pin(&members, &mut values, false).independent_rows();
+        let (free, bound) = values.into_iter().partition(|value| independent[value.row]);
+        (members, [free, bound])
+    }
+
+    /// Eliminates with one more row for each value. They are `firm`, or else junior to all rows before them.
+    fn pin(&self, members: &[Member], values: &mut [Value], firm: bool) -> Echelon<Fp> {
+        let at = Chains::new(self.topology(), values.iter().map(|value| members[value.member].bus));
+        let mut row = Vec::new();
+        self.eliminate(firm, |stage, echelon| {
+            let Stage::Bus(bus) = stage else { return };
+            for index in at.of(bus) {
+                values[index].row = echelon.rows();
+                row.push((values[index].column, Fp::one()));
+                echelon.insert(&mut row, if firm { FIRM } else { echelon.rows() as u32 + 1 });
+            }
+        })
+    }
+}
+
+impl Search {
+    fn join_all(&mut self) {
+        for round in 0_u32.. {
+            // Bound values that touch no set but their own need nothing more, and then neither do the free ones.
+            let unfinished = self.join_lone_neighbours(0, 0);
+            if unfinished.is_empty() {
+                return;
+            }
+            // A large set is found fastest by spreading from one of its members.
+            let start = unfinished[self.dice.real().value() as usize % unfinished.len()];
+            if self.spread(1, start) && self.spread(0, start) {
+                self.spread(1, start);
+            }
+            // Many small ones are found at once, by thinning the sets out until a value touches only one.
+            let halvings = round % (2 + self.joined.len().ilog2());
+            self.join_lone_neighbours(1, halvings);
+            self.join_lone_neighbours(0, halvings + 1);
+        }
+    }
+
+    /// Random weights for one side's values in the chosen sets, times the first `N` powers of their set's label.
+    fn moments<const N: usize>(
+        &mut self,
+        side: usize,
+        chosen: impl Fn(usize) -> bool,
+    ) -> [Vec<Fp>; N] {
+        let mut moments = [(); N].map(|()| Vec::with_capacity(self.sides[side].len()));
+        for value in &self.sides[side] {
+            let set = self.joined.find_mut(value.member);
+            let mut weight = if chosen(set) { self.dice.real() } else { Fp::zero() };
+            for moment in &mut moments {
+                moment.push(weight);
+                weight *= label(set);
+            }
+        }
+        moments
+    }
+
+    /// The change of the state that gives the free values these changes.
+    fn state(&self, weights: &[Fp]) -> Vec<Fp> {
+        let mut targets = vec![Fp::zero(); self.echelon.rows()];
+        self.sides[0].iter().zip(weights).for_each(|(value, &weight)| targets[value.row] = weight);
+        self.echelon.solve(targets)
+    }
+
+    /// Takes weights on one side to the other, through the map or its transpose.
+    fn carry(&self, side: usize, weights: &[Fp]) -> Vec<Fp> {
+        let [free, bound] = &self.sides;
+        if side == 0 {
+            let state = self.state(weights);
+            return bound.iter().map(|value| state[value.column as usize]).collect();
+        }
+        let mut by_column = vec![Fp::zero(); self.columns];
+        bound.iter().zip(weights).for_each(|(value, &w)| by_column[value.column as usize] = w);
+        let by_row = self.echelon.solve_transposed(by_column);
+        free.iter().map(|value| by_row[value.row]).collect()
+    }
+
+    /// Joins a member's set with all that its values on one side touch. Returns whether it grew.
+    fn spread(&mut self, side: usize, member: usize) -> bool {
+        let own = self.joined.find_mut(member);
+        let [weights] = self.moments(side, |set| set == own);
+        let reached = self.carry(side, &weights);
+        let mut grew = false;
+        for (value, _) in self.sides[1 - side].iter().zip(reached).filter(|(_, x)| !x.is_zero()) {
+            grew |= self.joined.union(member, value.member);
+        }
+        grew
+    }
+
+    /// Keeps one in `2^halvings` of the sets on one side, and joins each value of the other side that touches
+    /// just one of them, its own aside. Returns the members that touch several.
+    fn join_lone_neighbours(&mut self, side: usize, halvings: u32) -> Vec<usize> {
+        let kept: Vec<bool> = (0..self.joined.len())
+            .map(|_| self.dice.real().value().trailing_zeros() >= halvings)
+            .collect();
+        let [plain, once, twice] =
+            self.moments(side, |set| kept[set]).map(|w| self.carry(side, &w));
+        // The factor `label − own label` removes a value's own set from each sum.
+        let targets = &self.sides[1 - side];
+        let own: Vec<Fp> = targets.iter().map(|v| label(self.joined.find_mut(v.member))).collect();
+        let foreign = |higher: &[Fp], lower: &[Fp]| -> Vec<Fp> {
+            (0..own.len()).map(|k| higher[k] - own[k] * lower[k]).collect()
+        };
+        let mut sums = foreign(&once, &plain);
+        for (target, set) in labels(foreign(&twice, &once), sums.clone(), kept.len()) {
+            self.joined.union(targets[target].member, set);
+            sums[target] = Fp::zero();
+        }
+        let touching = targets.iter().zip(sums).filter(|(_, sum)| !sum.is_zero());
+        touching.map(|(value, _)| value.member).collect()
+    }
+}
+
+fn label(set: usize) -> Fp {
+    Fp::new(set as u64 + 1)
+}
+
+/// `(position, set)` wherever the quotient of two sums is the label of a set. That of a mixture is a random
+/// element of the field, and so next to never a label.
+fn labels(
+    labelled: Vec<Fp>,
+    mut plain: Vec<Fp>,
+    sets: usize,
+) -> impl Iterator<Item = (usize, usize)> {
+    invert_all(&mut plain);
+    let quotients = labelled.into_iter().zip(plain).map(|(sum, inverse)| (sum * inverse).value());
+    (quotients.enumerate())
+        .filter(move |&(_, label)| (1..=sets as u64).contains(&label))
+        .map(|(position, label)| (position, label as usize - 1))
+}

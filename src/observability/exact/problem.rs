@@ -1,0 +1,271 @@
+//! The rows of a planned window at a random state, and what their null space leaves open.
+
+use num_complex::Complex;
+use num_traits::{One, Zero};
+
+use super::{
+    columns::{Columns, Order},
+    echelon::{Echelon, FIRM, Row},
+    field::{Dice, Fp, PRIME, Purpose},
+    figures::{Lines, exact_figures},
+    point::{Injections, random_state},
+};
+use crate::{
+    grid::{
+        Grid,
+        network::{Coefficients, NONE, Topology},
+    },
+    jacobian::{
+        equations::Equations,
+        scalar::Scalar,
+        variables::{Layout, Variable},
+    },
+    metering::{Metering, meter::Meter, unmetered::SlowLoad},
+};
+
+/// Every sensor of a metering, read in each of some snapshots.
+pub(crate) struct Problem {
+    pub grid: Grid,
+    pub metering: Metering,
+    pub snapshots: usize,
+    pub(super) columns: Columns,
+    order: Order,
+    figures: Coefficients<Fp>,
+    state: Vec<Complex<Fp>>,
+}
+
+/// A random change of the state that no reading notices. What it leaves unchanged is determined.
+pub(crate) struct Direction {
+    pub deficiency: usize,
+    /// By column; empty where the deficiency is zero.
+    pub(super) change: Vec<Fp>,
+}
+
+/// A stage of the elimination at which a caller may look on, or add rows.
+pub(super) enum Stage {
+    /// The next rows are those of the meter with this index, one for each snapshot.
+    Meter(usize),
+    /// The next rows are those of this bus.
+    Bus(usize),
+}
+
+impl Problem {
+    pub fn new(
+        grid: &Grid,
+        metering: &Metering,
+        snapshots: usize,
+        (lines, injections): (Lines, Injections),
+    ) -> Self {
+        let topology = &grid.network().topology;
+        let order = Order::new(topology);
+        let figures = exact_figures(grid.network(), metering.meters(), lines);
+        let state = random_state(topology, &figures, &order, (metering, injections), snapshots);
+        let columns = Columns::new(topology, &order, metering, snapshots);
+        let (grid, metering) = (grid.clone(), metering.clone());
+        Self { grid, metering, snapshots, columns, order, figures, state }
+    }
+
+    #[inline]
+    pub fn topology(&self) -> &Topology {
+        &self.grid.network().topology
+    }
+
+    pub fn deficiency(&self) -> usize {
+        self.eliminate(false, |_, _| {}).nullity()
+    }
+
+    pub fn direction(&self) -> Direction {
+        let echelon = self.eliminate(false, |_, _| {});
+        let (deficiency, mut change) = (echelon.nullity(), Vec::new());
+        if deficiency > 0 {
+            let mut dice = Dice::new(Purpose::NullVector);
+            change.extend((0..self.columns.count).map(|_| dice.real()));
+            echelon.finish().complete(&mut change);
+        }
+        Direction { deficiency, change }
+    }
+
+    /// Schwartz and Zippel's bound on the chance that a minor which is not identically zero vanishes at the
+    /// random state: its degree over the size of the field.
+    pub fn failure_probability(&self) -> f64 {
+        // The state has degree at most 2T in the random numbers, and a row, cleared of its denominators, at
+        // most 16 in the state (Kirchhoff's law at a node with a wye and two delta loads).
+        32.0 * self.snapshots as f64 * self.columns.count as f64 / PRIME as f64
+    }
+
+    /// Whether a direction changes what a meter reads in some snapshot.
+    pub fn moves_meter(&self, direction: &Direction, meter: &Meter) -> bool {
+        direction.deficiency > 0
+            && (0..self.snapshots).any(|snapshot| {
+                let mut sum = Fp::zero();
+                self.equations(snapshot).read(meter, &mut |variable, gradient| {
+                    sum +=
+                        (gradient.conj() * self.change(&direction.change, snapshot, variable)).re;
+                });
+                !sum.is_zero()
+            })
+    }
+
+    /// Whether a direction changes the magnitude and the angle of a voltage, or the active and the reactive
+    /// part of the power of a port that injects, in some snapshot.
+    #[inline]
+    pub fn moves(&self, direction: &Direction, variable: Variable) -> [bool; 2] {
+        let snapshots = if direction.deficiency > 0 { self.snapshots } else { 0 };
+        (0..snapshots).fold([false; 2], |[first, second], snapshot| {
+            let change = self.relative_change(&direction.change, snapshot, variable);
+            [first || !change.re.is_zero(), second || !change.im.is_zero()]
+        })
+    }
+
+    /// The change of a power, or that of a voltage along and across itself.
+    #[inline]
+    pub(super) fn relative_change(&self, x: &[Fp], snapshot: usize, of: Variable) -> Complex<Fp> {
+        match of {
+            Variable::Voltage(node) => {
+                self.equations(snapshot).state.voltage[node].conj() * self.change(x, snapshot, of)
+            }
+            _ => self.change(x, snapshot, of),
+        }
+    }
+
+    #[inline]
+    fn change(&self, x: &[Fp], snapshot: usize, variable: Variable) -> Complex<Fp> {
+        let [real, imaginary] = self.columns.of(snapshot, variable);
+        Complex::new(x[real as usize], x[imaginary as usize])
+    }
+
+    #[inline]
+    fn equations(&self, snapshot: usize) -> Equations<'_, Fp> {
+        Equations {
+            topology: self.topology(),
+            coefficients: &self.figures,
+            injecting: self.metering.injecting(),
+            state: Layout::of(self.topology()).view(&self.state, snapshot),
+        }
+    }
+
+    /// Reduces the rows bus by bus, so that the whole Jacobian is never in memory.
+    pub(super) fn eliminate(
+        &self,
+        keep_steps: bool,
+        mut at: impl FnMut(Stage, &mut Echelon<Fp>),
+    ) -> Echelon<Fp> {
+        let (topology, meters) = (self.topology(), self.metering.meters());
+        let loads = self.metering.slow_loads();
+        let meters_at = Chains::new(topology, meters.iter().map(|meter| meter.bus(topology)));
+        let loads_at =
+            Chains::new(topology, loads.iter().map(|l| l.port as usize / topology.ports_per_bus));
+        let mut synchronised = vec![false; topology.islands.len()];
+        for meter in meters.iter().filter(|meter| meter.quantity.is_synchronised()) {
+            synchronised[topology.island_of(meter.bus(topology))] = true;
+        }
+
+        let echelon = Echelon::new(self.columns.count, keep_steps);
+        let mut rows = Rows { columns: &self.columns, echelon, row: Row::new() };
+        for bus in self.order.buses.iter().map(|&bus| bus as usize) {
+            at(Stage::Bus(bus), &mut rows.echelon);
+            for meter in meters_at.of(bus) {
+                at(Stage::Meter(meter), &mut rows.echelon);
+                for snapshot in (0..self.snapshots).rev() {
+                    self.equations(snapshot).read(&meters[meter], &mut rows.sink(snapshot));
+                    rows.end();
+                }
+            }
+            loads_at.of(bus).for_each(|load| self.add_facts(&loads[load], &mut rows));
+            let fixes_angle = topology.is_root(bus) && !synchronised[topology.island_of(bus)];
+            // Last snapshot first: the row that becomes the pivot of a constant load is then the one with
+            // the latest columns, and does not drag the others through every snapshot in between.
+            for snapshot in (0..self.snapshots).rev() {
+                self.add_laws((bus, snapshot), fixes_angle, &mut rows);
+            }
+        }
+        rows.echelon
+    }
+
+    fn add_laws(&self, (bus, snapshot): (usize, usize), fixes_angle: bool, rows: &mut Rows) {
+        let (equations, topology) = (self.equations(snapshot), self.topology());
+        let first = bus * topology.width;
+        for phase in 0..topology.width {
+            for direction in [Complex::one(), Complex::i()] {
+                for link in self.order.links(topology, bus, true) {
+                    equations.ohm(link, phase, direction, &mut rows.sink(snapshot));
+                    rows.end();
+                }
+                equations.kirchhoff(bus, phase, direction, &mut rows.sink(snapshot));
+                rows.end();
+                if phase > 0 && topology.source_at(bus) == Some(false) {
+                    let turned = -(Fp::balanced()[phase].conj() * direction);
+                    rows.sink(snapshot)(Variable::Voltage(first + phase), direction);
+                    rows.sink(snapshot)(Variable::Voltage(first), turned);
+                    rows.end();
+                }
+            }
+        }
+        if fixes_angle {
+            let across = Complex::<Fp>::i() * equations.state.voltage[first];
+            rows.sink(snapshot)(Variable::Voltage(first), across);
+            rows.end();
+        }
+    }
+
+    /// Adds a load's power factor and forecasts, which speak of its mean over the window.
+    fn add_facts(&self, load: &SlowLoad, rows: &mut Rows) {
+        let gradients = [
+            load.ratio.map(|(ratio, _)| Complex::new(-Fp::from_f64(ratio), Fp::one())),
+            load.forecast[0].map(|_| Complex::one()),
+            load.forecast[1].map(|_| Complex::i()),
+        ];
+        for gradient in gradients.into_iter().flatten() {
+            for snapshot in 0..self.snapshots {
+                rows.sink(snapshot)(Variable::Power(load.port as usize), gradient);
+            }
+            rows.end();
+        }
+    }
+}
+
+/// Collects the terms of one row at a time.
+struct Rows<'a> {
+    columns: &'a Columns,
+    echelon: Echelon<Fp>,
+    row: Row<Fp>,
+}
+
+impl Rows<'_> {
+    #[inline]
+    fn sink(&mut self, snapshot: usize) -> impl FnMut(Variable, Complex<Fp>) {
+        move |variable, gradient| {
+            let [real, imaginary] = self.columns.of(snapshot, variable);
+            for entry in [(real, gradient.re), (imaginary, gradient.im)] {
+                if !entry.1.is_zero() {
+                    self.row.push(entry);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn end(&mut self) {
+        self.echelon.insert(&mut self.row, FIRM);
+    }
+}
+
+/// For each bus, the positions of the items of a list that are at it.
+pub(super) struct Chains {
+    first: Vec<u32>,
+    next: Vec<u32>,
+}
+
+impl Chains {
+    pub fn new(topology: &Topology, buses: impl Iterator<Item = usize>) -> Self {
+        let mut first = vec![NONE; topology.buses()];
+        let next = buses.zip(0..).map(|(bus, k)| std::mem::replace(&mut first[bus], k)).collect();
+        Self { first, next }
+    }
+
+    #[inline]
+    pub fn of(&self, bus: usize) -> impl Iterator<Item = usize> + '_ {
+        let present = |item: u32| (item != NONE).then_some(item as usize);
+        std::iter::successors(present(self.first[bus]), move |&item| present(self.next[item]))
+    }
+}
