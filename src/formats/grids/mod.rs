@@ -1,8 +1,10 @@
 //! Grid files: MATPOWER cases and power-grid-model JSON.
 
 mod matpower;
+mod pgm;
 
 pub use matpower::read_matpower;
+pub use pgm::{PgmModel, PgmRun, UnusedSensors, read_pgm};
 
 use super::tables::text::decode;
 use crate::{
@@ -16,7 +18,7 @@ const MOST_BYTES: usize = 1 << 30;
 /// Reads the balanced grid of a MATPOWER case or a power-grid-model input file, whichever the content is.
 ///
 /// # Errors
-/// Those of [`read_matpower`].
+/// Those of [`read_matpower`], or of [`read_pgm`] and [`PgmModel::grid`].
 pub fn read_grid(bytes: impl AsRef<[u8]>) -> Result<Grid> {
     read_either(bytes.as_ref(), false)
 }
@@ -35,7 +37,21 @@ pub fn read_three_phase_grid(bytes: impl AsRef<[u8]>) -> Result<Grid> {
 fn read_either(bytes: &[u8], three_phase: bool) -> Result<Grid> {
     check_size(bytes, "grid file")?;
     let text = decode(bytes, "grid file")?;
-    matpower::parts(&text)?.three_phase(three_phase).build()
+    if starts_as_json(&text) {
+        pgm::from_text(&text)?.three_phase(three_phase).grid()
+    } else {
+        matpower::parts(&text)?.three_phase(three_phase).build()
+    }
+}
+
+/// Whether a grid file is JSON, and so is one for [`read_pgm`] and not a MATPOWER case.
+pub fn is_pgm(bytes: impl AsRef<[u8]>) -> bool {
+    decode(bytes.as_ref(), "grid file").is_ok_and(|text| starts_as_json(&text))
+}
+
+/// A case may start with a bracket too, but then with a name inside it.
+fn starts_as_json(text: &str) -> bool {
+    text.trim_start_matches(|c: char| c.is_whitespace() || c == '[').starts_with('{')
 }
 
 fn check_size(bytes: &[u8], format: &str) -> Result<()> {
