@@ -25,6 +25,8 @@ pub(super) struct Timeline {
     pub entries: Vec<Entry>,
     /// For each series, the median time between its rows, and how many such steps it has.
     pub steps_s: Vec<(f64, usize)>,
+    /// Whether the times are those of a clock, and not numbers that may only count the snapshots.
+    pub is_dated: bool,
 }
 
 /// A snapshot starts at the earliest time that is not yet placed. It takes the later ones within the span,
@@ -32,7 +34,7 @@ pub(super) struct Timeline {
 pub(super) fn align<'a>(
     entries: Vec<Entry>,
     span_s: Option<f64>,
-    has_times: bool,
+    (has_times, is_dated): (bool, bool),
     text: impl Fn(u32) -> &'a str,
 ) -> Timeline {
     let entry = |row: &u32| entries[*row as usize];
@@ -73,7 +75,7 @@ pub(super) fn align<'a>(
         }
     };
     let snapshots = starts.windows(2).map(snapshot).collect();
-    Timeline { snapshots, snapshot_of, entries, steps_s }
+    Timeline { snapshots, snapshot_of, entries, steps_s, is_dated }
 }
 
 fn median_steps(in_order: impl Iterator<Item = Entry>, series: usize) -> Vec<(f64, usize)> {

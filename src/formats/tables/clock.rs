@@ -169,15 +169,16 @@ impl<'a> Clock<'a> {
         self.settle_repeated_hours(&candidates, &mut entries)?;
         self.check_midnight(&entries)?;
 
-        let span_s = match first.stamp {
-            Stamp::Name(_) => Some(0.0),
-            Stamp::Number(number) if number < LEAST_UNIX_TIME_S => {
-                self.dialect.align_s.or(Some(0.0))
-            }
-            _ => self.dialect.align_s,
+        let is_dated = match first.stamp {
+            Stamp::Clock { .. } => true,
+            Stamp::Number(number) => number > LEAST_UNIX_TIME_S,
+            Stamp::Name(_) => false,
         };
         let has_times = !matches!(first.stamp, Stamp::Name(_));
-        Ok(align::align(entries, span_s, has_times, |written| &self.written[written as usize].text))
+        let span_s = self.dialect.align_s.filter(|_| has_times).or((!is_dated).then_some(0.0));
+        Ok(align::align(entries, span_s, (has_times, is_dated), |written| {
+            &self.written[written as usize].text
+        }))
     }
 
     fn error(&self, written: &Written, cause: impl std::fmt::Display) -> Error {
@@ -210,7 +211,7 @@ impl<'a> Clock<'a> {
                 Stamp::Number(number) => return Ok([number; 2]),
                 Stamp::Name(number) => {
                     return Ok(
-                        [number.filter(|_| are_numbered).map_or(index as f64, |n| n as f64); 2]
+                        [number.filter(|_| are_numbered).map_or(index as f64, |n| n as f64); 2],
                     );
                 }
                 Stamp::Clock { day, seconds, offset } => (day, seconds, offset),

@@ -4,6 +4,7 @@ mod align;
 mod cell;
 mod clock;
 mod dialect;
+mod export;
 mod number;
 mod readings;
 mod site;
@@ -13,5 +14,6 @@ pub(crate) mod text;
 mod unmetered;
 
 pub use dialect::{DateOrder, DecimalMark, Dialect};
+pub use export::{MeterData, MeterExport, Sign, VoltageBasis};
 pub use readings::read_readings;
 pub use unmetered::read_unmetered;
