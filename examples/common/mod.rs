@@ -111,12 +111,40 @@ pub fn write(path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> Result {
 /// The grid in a MATPOWER or power-grid-model file, which are told apart by their content.
 pub fn read_grid(path: impl AsRef<Path>, three_phase: bool) -> Result<Grid> {
     let bytes = read(&path)?;
-    let grid = if three_phase {
+    let grid = if formats::is_pgm(&bytes) {
+        formats::read_pgm(&bytes).and_then(|model| {
+            note_pgm(&model, false);
+            model.three_phase(three_phase).grid()
+        })
+    } else if three_phase {
         formats::read_three_phase_grid(&bytes)
     } else {
         formats::read_grid(&bytes)
     };
     grid.map_err(in_file(path.as_ref()))
+}
+
+/// Says on standard error what was left out of a power-grid-model file, and for a power flow what it lacks.
+pub fn note_pgm(model: &formats::PgmModel, for_power_flow: bool) {
+    if model.unknown_attributes().next().is_some() {
+        let names = some_of(model.unknown_attributes());
+        note(format_args!("note: these attributes are unknown, and were not read: {names}"));
+    }
+    if for_power_flow && model.unspecified().next().is_some() {
+        let ids = some_of(model.unspecified());
+        note(format_args!(
+            "note: these appliances lack p_specified, q_specified or u_ref, taken as 0, 0 and 1: {ids}"
+        ));
+    }
+}
+
+/// The first few items of a list, and how many follow.
+pub fn some_of(mut items: impl Iterator<Item = impl Display>) -> String {
+    let shown: Vec<_> = items.by_ref().take(12).map(|item| item.to_string()).collect();
+    match items.count() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
 }
 
 /// A bar on standard error that clears itself at the end, and is shown only on a terminal.
