@@ -4,7 +4,9 @@ mod check;
 mod criterion;
 mod exact;
 pub(crate) mod flow;
-mod options;
+pub(crate) mod options;
+mod picture;
+mod report;
 pub(crate) mod roles;
 mod verdict;
 

@@ -14,15 +14,6 @@ const MOST_SNAPSHOTS: usize = 1440;
 /// The most complex unknowns in a window, which keeps columns within 32 bits and memory within some gigabytes.
 const MOST_UNKNOWNS: usize = 1 << 25;
 
-/// Meters of about class 1 for power and class 0.2 for voltage, with floors for readings near zero.
-pub(super) const TYPICAL_METERS: Accuracy = Accuracy::exact()
-    .voltage_percent(0.1)
-    .power_percent(0.5)
-    .power_floor_kw(0.001)
-    .current_percent(0.5)
-    .current_floor_a(0.001)
-    .angle_deg(0.05);
-
 /// How to check observability; from [`Observability::options`].
 ///
 /// ```
@@ -46,14 +37,23 @@ pub struct ObservabilityOptions {
 }
 
 impl ObservabilityOptions {
+    /// The default accuracy. Its sigmas are 0.1 % of a voltage, 0.5 % of a power or a current (at least 1 W or
+    /// 1 mA), and 0.05° of an angle.
+    pub const TYPICAL_ACCURACY: Accuracy = Accuracy::exact()
+        .voltage_percent(0.1)
+        .power_percent(0.5)
+        .power_floor_kw(0.001)
+        .current_percent(0.5)
+        .current_floor_a(0.001)
+        .angle_deg(0.05);
+
     /// Sets the number of snapshots, from 1 to 1,440. The default is 2, or one for each operating point.
     pub fn snapshots(mut self, snapshots: usize) -> Self {
         self.snapshots = Some(snapshots);
         self
     }
 
-    /// Sets the meters' errors for the expected precision. The default sigmas are 0.1 % of a voltage, 0.5 % of
-    /// a power or current (at least 1 W or 1 mA), and 0.05° of an angle.
+    /// Sets the meters' errors for the expected precision. The default is [`TYPICAL_ACCURACY`](Self::TYPICAL_ACCURACY).
     pub fn accuracy(mut self, accuracy: Accuracy) -> Self {
         self.accuracy = Some(accuracy);
         self
