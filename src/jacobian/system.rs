@@ -190,7 +190,8 @@ impl<S: Scalar> System<S> {
         }
     }
 
-    fn add_slow_load(
+    /// Adds the drifts, the power factor and the forecasts of `slow[load]`.
+    pub fn add_slow_load(
         &mut self,
         window: &Window,
         load: usize,

@@ -1,0 +1,115 @@
+//! The covariance of the unknowns at each bus and on each link, which gives the variance of any reading.
+
+use super::{linear::Linear, problem::Problem};
+use crate::{
+    grid::network::Topology,
+    jacobian::{
+        equations::Equations,
+        variables::{Layout, Variable},
+    },
+    metering::meter::{Meter, Terminal},
+};
+
+/// The most real unknowns of a bus or a link: three voltages and six ports, or twice three and three currents.
+const MOST_UNKNOWNS: usize = 18;
+
+/// Lower triangles, row by row. A bus has its voltages and then its ports; a link has the voltages at its near
+/// and its far end and then its currents.
+#[derive(Debug)]
+pub(crate) struct LocalCovariance {
+    values: Vec<f64>,
+    buses: usize,
+    per_bus: usize,
+    per_link: usize,
+    per_snapshot: usize,
+}
+
+/// The complex position of an unknown within a bus's block, or a link's.
+#[inline]
+fn position(topology: &Topology, link: Option<usize>, variable: Variable) -> usize {
+    let width = topology.width;
+    let split = |index: usize, size: usize| if size == 1 { (index, 0) } else { (index / size, index % size) };
+    match variable {
+        Variable::Voltage(node) => {
+            let (bus, phase) = split(node, width);
+            phase + if link.is_some_and(|link| topology.end(link, true) == bus) { width } else { 0 }
+        }
+        Variable::Current(conductor) => 2 * width + split(conductor, width).1,
+        Variable::Power(port) => width + split(port, topology.ports_per_bus).1,
+    }
+}
+
+impl LocalCovariance {
+    pub fn new(topology: &Topology, snapshots: usize) -> Self {
+        let triangle = |complex: usize| complex * (2 * complex + 1);
+        let (per_bus, per_link) = (triangle(topology.width + topology.ports_per_bus), triangle(3 * topology.width));
+        let per_snapshot = topology.buses() * per_bus + topology.links() * per_link;
+        Self { values: vec![0.0; snapshots * per_snapshot], buses: topology.buses(), per_bus, per_link, per_snapshot }
+    }
+
+    /// Takes it from the sparse solver's factor of `problem`.
+    pub fn from_factor(problem: &Problem, linear: &Linear) -> Self {
+        let (topology, layout) = (&problem.network.topology, Layout::of(&problem.network.topology));
+        let mut table = Self::new(topology, problem.window.snapshots);
+        let queries = problem.unknowns().neighbourhoods();
+        let per_snapshot = topology.buses() + topology.links();
+        let mut columns = Vec::new();
+        linear.factor.select(&linear.plan, &queries, |query, root| {
+            let (snapshot, index) = (query / per_snapshot, query % per_snapshot);
+            let link = index.checked_sub(topology.buses());
+            columns.clear();
+            for &(column, _) in queries.row(query) {
+                let at = 2 * position(topology, link, layout.variable(column as usize / 2).1);
+                columns.extend([(at, column), (at + 1, column + 1)]);
+            }
+            let packed = match link {
+                Some(link) => table.link_mut(snapshot, link),
+                None => table.bus_mut(snapshot, index),
+            };
+            for (count, &(row, first)) in columns.iter().enumerate() {
+                for &(column, second) in &columns[..=count] {
+                    packed[row * (row + 1) / 2 + column] = root.covariance(first, second);
+                }
+            }
+        });
+        table
+    }
+
+    #[inline]
+    fn start(&self, snapshot: usize, index: usize, is_link: bool) -> usize {
+        snapshot * self.per_snapshot + if is_link { self.buses * self.per_bus + index * self.per_link } else { index * self.per_bus }
+    }
+
+    #[inline]
+    pub fn bus_mut(&mut self, snapshot: usize, bus: usize) -> &mut [f64] {
+        let start = self.start(snapshot, bus, false);
+        &mut self.values[start..start + self.per_bus]
+    }
+
+    #[inline]
+    pub fn link_mut(&mut self, snapshot: usize, link: usize) -> &mut [f64] {
+        let start = self.start(snapshot, link, true);
+        &mut self.values[start..start + self.per_link]
+    }
+
+    /// The variance of what a meter would read in a snapshot, whose `equations` are given.
+    #[inline]
+    pub fn variance(&self, equations: &Equations, snapshot: usize, meter: &Meter) -> f64 {
+        let index = meter.index as usize;
+        let link = matches!(meter.terminal, Terminal::Near | Terminal::Far).then_some(index);
+        let (mut gradient, mut used) = ([0.0; MOST_UNKNOWNS], 0);
+        equations.read(meter, &mut |variable, term| {
+            let at = 2 * position(equations.topology, link, variable);
+            gradient[at] += term.re;
+            gradient[at + 1] += term.im;
+            used = used.max(at + 2);
+        });
+        let packed = &self.values[self.start(snapshot, index, link.is_some())..];
+        let row_sum = |row: usize| {
+            let entries = &packed[row * (row + 1) / 2..][..=row];
+            let before: f64 = entries[..row].iter().zip(&gradient).map(|(entry, factor)| entry * factor).sum();
+            gradient[row] * (2.0 * before + entries[row] * gradient[row])
+        };
+        (0..used).filter(|&row| gradient[row] != 0.0).map(row_sum).sum::<f64>().max(0.0)
+    }
+}

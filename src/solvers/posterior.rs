@@ -1,0 +1,203 @@
+//! The error bars of a problem at a state, and the rule for what counts as undetermined.
+//!
+//! Where there are broad priors, each sigma is computed twice: with them as they are, and with them
+//! [`WIDENING`](super::problem::WIDENING) times as wide, which is close to having none. What the readings
+//! determine has the same sigma in both.
+
+use std::sync::{Arc, OnceLock};
+
+use num_complex::Complex64;
+
+use super::{
+    linear::Linear,
+    local::LocalCovariance,
+    priors::{Priors, Subject},
+    problem::Problem,
+    tree::Tree,
+};
+use crate::{
+    grid::Grid,
+    jacobian::{variables::Layout, window::Window},
+    metering::{
+        Quantity,
+        meter::{Meter, Terminal},
+        slots,
+    },
+};
+
+/// The sigma that is reported is the one without priors, but at most this many times the one with them.
+/// The priors did shape the estimate, so its error cannot be much larger than that.
+const MOST_INFLATION: f64 = 1.5;
+/// A voltage rests on the priors if widening them makes its sigma this many times larger.
+const LEANING: f64 = 10.0;
+/// Such a voltage is still answered if the priors bound it to within this, in pu or radians.
+const USEFUL_VOLTAGE: f64 = 1e-3;
+/// A flow or total that rests on the priors is still answered if it is known to this share of their width.
+const USEFUL_SHARE: f64 = 0.05;
+/// A sigma beyond this, in pu, comes from readings that say nothing.
+const ABSURD: f64 = 1e5;
+
+/// The linearised problem around a state. Each part of it is computed when it is first asked for.
+#[derive(Debug)]
+pub(crate) struct Posterior {
+    pub grid: Grid,
+    pub window: Window,
+    pub priors: Priors,
+    pub floor: f64,
+    pub state: Arc<Vec<Complex64>>,
+    /// A factor on all sigmas, for an estimator that is less efficient than least squares.
+    pub inefficiency: f64,
+    local: [OnceLock<LocalCovariance>; 2],
+    linear: [OnceLock<Linear>; 2],
+}
+
+impl Posterior {
+    pub fn new(grid: &Grid, window: Window, priors: Priors, floor: f64, state: Arc<Vec<Complex64>>) -> Self {
+        let (local, linear) = Default::default();
+        Self { grid: grid.clone(), window, priors, floor, state, inefficiency: 1.0, local, linear }
+    }
+
+    /// The posterior that a window's sensors would give at a state, whatever they read.
+    pub fn expected(grid: &Grid, window: Window, state: Arc<Vec<Complex64>>) -> Self {
+        let mut priors = Priors::default();
+        priors.choose(grid.network(), &window, &state);
+        Self::new(grid, window, priors, super::problem::EXACT_SIGMA, state)
+    }
+
+    pub fn problem(&self, widened: bool) -> Problem<'_> {
+        Problem { floor: self.floor, widened, ..Problem::new(self.grid.network(), &self.window, &self.priors) }
+    }
+
+    pub fn has_priors(&self) -> bool {
+        !self.priors.list.is_empty() || self.priors.memory.is_some()
+    }
+
+    /// The sparse factor, which gives the covariance of anything with anything.
+    pub fn linear(&self, widened: bool) -> &Linear {
+        let widened = widened && self.has_priors();
+        self.linear[usize::from(widened)].get_or_init(|| {
+            let mut linear = self.problem(widened).factorise(&self.state);
+            linear.factor.shrink();
+            linear
+        })
+    }
+
+    fn local(&self, widened: bool) -> &LocalCovariance {
+        let widened = widened && self.has_priors();
+        self.local[usize::from(widened)].get_or_init(|| {
+            let (problem, mut tree) = (self.problem(widened), Tree::default());
+            // If the tree has failed with the priors as they are, the sparse factor exists, and it would fail again.
+            let worth_trying = !widened || self.linear[0].get().is_none();
+            let on_tree = (worth_trying && tree.prepare(&problem)).then(|| tree.covariance(&problem, &self.state));
+            on_tree.flatten().unwrap_or_else(|| LocalCovariance::from_factor(&problem, self.linear(widened)))
+        })
+    }
+
+    /// The variance of what a meter would read, with the priors as they are or widened.
+    #[inline]
+    pub fn variance(&self, snapshot: usize, meter: &Meter, widened: bool) -> f64 {
+        self.local(widened).variance(&self.window.equations(self.grid.network(), &self.state, snapshot), snapshot, meter)
+    }
+
+    /// The sigma of what a meter would read, in pu, or infinity if that is undetermined.
+    pub fn sigma(&self, snapshot: usize, meter: &Meter) -> f64 {
+        let narrow = self.variance(snapshot, meter, false).sqrt();
+        let wide = if self.has_priors() { self.variance(snapshot, meter, true).sqrt() } else { narrow };
+        self.judge(snapshot, std::slice::from_ref(meter), narrow, wide)
+    }
+
+    /// The gradient, over the window's columns, of the mean over `snapshots` of the sum of some meters.
+    pub fn gradient(&self, snapshots: std::ops::Range<usize>, meters: &[Meter]) -> Vec<(u32, f64)> {
+        let (network, share) = (self.grid.network(), 1.0 / snapshots.len() as f64);
+        let mut entries = Vec::new();
+        for (snapshot, meter) in snapshots.flat_map(|snapshot| meters.iter().map(move |meter| (snapshot, meter))) {
+            self.window.equations(network, &self.state, snapshot).read(meter, &mut |variable, term| {
+                let column = 2 * Layout::of(&network.topology).index(snapshot, variable) as u32;
+                entries.extend([(column, term.re * share), (column + 1, term.im * share)]);
+            });
+        }
+        entries
+    }
+
+    /// The sigma of that mean, in pu, or infinity if it is undetermined.
+    pub fn sigma_of_sum(&self, snapshots: std::ops::Range<usize>, meters: &[Meter]) -> f64 {
+        match (meters, snapshots.len()) {
+            ([], _) => 0.0,
+            ([meter], 1) => self.sigma(snapshots.start, meter),
+            _ => {
+                let gradient = self.gradient(snapshots.clone(), meters);
+                let [narrow, wide] = [false, true].map(|widened| self.linear(widened).factor.variance(&gradient).sqrt());
+                self.judge(snapshots.start, meters, narrow, wide)
+            }
+        }
+    }
+
+    /// The rule for undetermined quantities, which `docs/uncertainty.md` states.
+    fn judge(&self, snapshot: usize, meters: &[Meter], narrow: f64, wide: f64) -> f64 {
+        let (topology, meter) = (&self.grid.network().topology, &meters[0]);
+        let bus = meter.bus(topology);
+        let is_open = if narrow.is_nan() || wide.is_nan() || narrow > ABSURD {
+            true
+        } else if wide <= 1.001 * narrow {
+            false
+        } else if meter.quantity.is_voltage() {
+            wide > LEANING * narrow && (narrow > USEFUL_VOLTAGE || self.has_open_load(snapshot, bus))
+        } else if meters.len() == 1 && meter.terminal == Terminal::Bus && !topology.is_root(bus) {
+            wide > self.plausible_size(meter)
+        } else {
+            let size = self.priors.feeder_size * (meters.len() as f64).sqrt();
+            wide > size && narrow > USEFUL_SHARE * size
+        };
+        if is_open { f64::INFINITY } else { self.inefficiency * wide.min(MOST_INFLATION * narrow).max(narrow) }
+    }
+
+    fn has_open_load(&self, snapshot: usize, bus: usize) -> bool {
+        let topology = &self.grid.network().topology;
+        let ports = slots(self.window.injecting[bus]).map(|slot| bus * topology.ports_per_bus + slot);
+        let mut meters = ports.flat_map(|port| [0, 1].map(|part| Meter::of_port(topology, port, part)));
+        meters.any(|meter| self.sigma(snapshot, &meter).is_infinite())
+    }
+
+    /// The rating of the loads that a meter at a bus covers, or else the size of the feeder.
+    fn plausible_size(&self, meter: &Meter) -> f64 {
+        let topology = &self.grid.network().topology;
+        let rating = |slot: usize| {
+            let port = (meter.index as usize * topology.ports_per_bus + slot) as u32;
+            self.window.slow[self.window.slow.binary_search_by_key(&port, |load| load.port).ok()?].rating
+        };
+        let ratings: Option<f64> = slots(meter.covered_ports(topology)).map(rating).sum();
+        ratings.unwrap_or(self.priors.feeder_size)
+    }
+
+    /// The ports that have an undetermined power in some snapshot, and the nodes that have an undetermined
+    /// voltage magnitude, each sorted.
+    pub fn undetermined(&self) -> (Vec<usize>, Vec<usize>) {
+        let topology = &self.grid.network().topology;
+        if !self.has_priors() && self.window.observations.iter().all(|observation| observation.sigma < 1.0) {
+            return (Vec::new(), Vec::new());
+        }
+        let is_open = |meter: Meter| (0..self.window.snapshots).any(|snapshot| self.sigma(snapshot, &meter).is_infinite());
+        let (mut ports, mut nodes) = (Vec::new(), Vec::new());
+        for bus in 0..topology.buses() {
+            let meter = |slot: usize, part| Meter::of_port(topology, bus * topology.ports_per_bus + slot, part);
+            let open_ports = slots(self.window.injecting[bus]).filter(|&slot| is_open(meter(slot, 0)) || is_open(meter(slot, 1)));
+            ports.extend(open_ports.map(|slot| bus * topology.ports_per_bus + slot));
+            let open_nodes = slots(topology.live[bus]).filter(|&slot| is_open(Meter { quantity: Quantity::VoltagePu, ..meter(slot, 0) }));
+            nodes.extend(open_nodes.map(|slot| bus * topology.width + slot));
+        }
+        (ports, nodes)
+    }
+
+    /// How many unknowns the priors fix and the readings do not: the sum of the priors' leverages.
+    pub fn fixed_by_priors(&self) -> f64 {
+        let topology = &self.grid.network().topology;
+        let leverages = self.priors.list.iter().map(|prior| {
+            let meter = match prior.subject {
+                Subject::Power { port, part } => Meter::of_port(topology, port as usize, part.into()),
+                Subject::Voltage(meter) => meter,
+            };
+            (self.variance(prior.snapshot as usize, &meter, false) / (prior.width * prior.width)).min(1.0)
+        });
+        leverages.sum()
+    }
+}

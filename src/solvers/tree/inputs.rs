@@ -1,0 +1,225 @@
+//! A problem's rows, sorted to the buses of the tree.
+//!
+//! Rows on a bus's own powers are linear, so they are merged once into a mean and a covariance.
+
+use super::block::{Matrix, Vector};
+use crate::{
+    grid::network::NONE,
+    jacobian::window::Observation,
+    metering::{Quantity, meter::Terminal, slots},
+    solvers::{
+        priors::{Subject, read_port},
+        problem::Problem,
+    },
+};
+
+/// This solver squares weights, so a reading of anything but a load may be no sharper than this, in pu.
+const LEAST_SIGMA: f64 = 1e-7;
+/// A row that ties powers together may be at most this much sharper than the loosest of them, for the same reason.
+const MOST_CONTRAST: f64 = 1e12;
+/// The covariance of a bus's powers is right if it undoes their weights to within this.
+const INVERSION_TOLERANCE: f64 = 1e-4;
+
+/// What is read at one bus.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Local<const N: usize> {
+    /// The mean of its ports' powers.
+    pub power: Vector<N>,
+    /// Their variances, if they are independent.
+    pub variance: Vector<N>,
+    /// For each node, the weight of its voltage readings and then their mean.
+    pub voltage: Vector<N>,
+    /// The position in `covariances` if the powers are not independent, else `NONE`.
+    pub coupled: u32,
+    pub has_voltage: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Inputs<const N: usize> {
+    pub buses: Vec<Local<N>>,
+    pub covariances: Vec<Matrix<N>>,
+    /// Every other reading, with the bus that its link feeds or that it is at, sorted by that bus.
+    pub others: Vec<(u32, Observation)>,
+    /// For each snapshot and island, whether a phasor fixes its angle.
+    pub synchronised: Vec<bool>,
+    /// The readings of the power of several phases together, sorted by bus.
+    sums: Vec<Observation>,
+}
+
+/// Rows on one bus's powers, as `½·xᵀ·weights·x − pull·x`.
+struct Information<const N: usize> {
+    weights: Matrix<N>,
+    pull: Vector<N>,
+}
+
+impl<const N: usize> Information<N> {
+    #[inline]
+    fn add(&mut self, gradient: &Vector<N>, value: f64, sigma: f64) {
+        let weight = 1.0 / (sigma * sigma);
+        self.weights.add_outer(weight, gradient, gradient);
+        self.pull.add_scaled(weight * value, gradient);
+    }
+}
+
+impl<const N: usize> Inputs<N> {
+    /// Sorts the rows, and returns whether all are of a kind that the tree can take.
+    pub fn gather(&mut self, problem: &Problem) -> bool {
+        let Problem { network, window, priors, .. } = *problem;
+        let (topology, width) = (&network.topology, network.topology.width);
+        let empty = Local { power: Vector::ZERO, variance: Vector::ZERO, voltage: Vector::ZERO, coupled: NONE, has_voltage: false };
+        self.buses.clear();
+        self.buses.resize(topology.buses(), empty);
+        self.covariances.clear();
+        self.others.clear();
+        self.sums.clear();
+
+        // `variance` and `power` first collect weights and weighted values.
+        let add_power = |buses: &mut [Local<N>], port: usize, snapshot: u32, part: usize, value: f64, sigma: f64| {
+            let (bus, slot) = if width == 1 { (port, 0) } else { (port / 3, port % 3) };
+            let (local, at) = (&mut buses[bus], 2 * (snapshot as usize * width + slot) + part);
+            let weight = 1.0 / (sigma * sigma);
+            local.variance.0[at] += weight;
+            local.power.0[at] += weight * value;
+        };
+        let mut is_synchronised = false;
+        for observation in &window.observations {
+            let (meter, sigma) = (&observation.meter, observation.sigma.max(problem.floor));
+            let (bus, at_bus) = (meter.index as usize, meter.terminal == Terminal::Bus);
+            let is_root = topology.is_root(bus);
+            if let Some((port, part)) = read_port(network, window, meter).filter(|_| !is_root) {
+                add_power(&mut self.buses, port, observation.snapshot, part, observation.value, sigma);
+            } else if at_bus && !is_root && meter.quantity.power_part().is_some() {
+                self.sums.push(Observation { sigma, ..*observation });
+            } else if (at_bus && !is_root && !meter.quantity.is_voltage())
+                || (sigma < LEAST_SIGMA && !(is_root && width == 1 && meter.quantity == Quantity::VoltagePu))
+            {
+                return false;
+            } else if meter.quantity == Quantity::VoltagePu && (width == 1 || meter.phase.is_some_and(|phase| !phase.is_delta())) {
+                let at = 2 * (observation.snapshot as usize * width + meter.phase.map_or(0, |phase| phase.slot()));
+                let (local, weight) = (&mut self.buses[bus], 1.0 / (sigma * sigma));
+                local.voltage.0[at] += weight;
+                local.voltage.0[at + 1] += (observation.value - local.voltage.0[at + 1]) * (weight / local.voltage.0[at]);
+                local.has_voltage = true;
+            } else {
+                is_synchronised |= meter.quantity.is_synchronised();
+                self.others.push((meter.index, Observation { sigma, ..*observation }));
+            }
+        }
+        for prior in &priors.list {
+            let sigma = prior.width * problem.widening();
+            match prior.subject {
+                Subject::Power { port, part } => add_power(&mut self.buses, port as usize, prior.snapshot, part.into(), prior.centre, sigma),
+                Subject::Voltage(meter) => {
+                    self.others.push((meter.index, Observation { meter, value: prior.centre, sigma, snapshot: prior.snapshot, reading: 0 }));
+                }
+            }
+        }
+        self.others.sort_by_key(|&(bus, _)| bus);
+        self.sums.sort_by_key(|observation| observation.meter.index);
+        self.synchronised.clear();
+        if is_synchronised {
+            self.synchronised = window.synchronised(network);
+        }
+        self.merge_powers(problem)
+    }
+
+    fn merge_powers(&mut self, problem: &Problem) -> bool {
+        let (window, width) = (problem.window, problem.network.topology.width);
+        let (mut slow, mut sums) = (0, &self.sums[..]);
+        for (bus, local) in self.buses.iter_mut().enumerate() {
+            let has_slow = |slow: usize| window.slow.get(slow).is_some_and(|load| (load.port as usize) < (bus + 1) * width);
+            let has_sum = |sums: &[Observation]| sums.first().is_some_and(|sum| sum.meter.index as usize == bus);
+            if !has_slow(slow) && !has_sum(sums) {
+                for at in 0..N {
+                    let weight = local.variance.0[at];
+                    local.variance.0[at] = if weight > 0.0 { 1.0 / weight } else { 0.0 };
+                    local.power.0[at] *= local.variance.0[at];
+                }
+                continue;
+            }
+
+            let mut information = Information { weights: Matrix::ZERO, pull: local.power };
+            (0..N).for_each(|at| information.weights.0[at][at] = local.variance.0[at]);
+            while has_sum(sums) {
+                let (sum, mut gradient) = (&sums[0], Vector::ZERO);
+                let first = 2 * sum.snapshot as usize * width + sum.meter.quantity.power_part().unwrap_or(0);
+                slots(window.injecting[bus]).for_each(|slot| gradient.0[first + 2 * slot] = 1.0);
+                information.add(&gradient, sum.value, sum.sigma);
+                sums = &sums[1..];
+            }
+            // Powers are written as `basis·x`, where a slow load's later `x` are its changes in sigmas of
+            // drift. A constant load then needs no infinite weight.
+            let (mut basis, mut own) = (Matrix::<N>::identity(), Vector::<N>::ZERO);
+            while has_slow(slow) {
+                add_slow_load(problem, slow, &mut information, &mut basis, &mut own);
+                slow += 1;
+            }
+            for at in (0..N).filter(|at| window.injecting[bus] >> (at / 2 % width) & 1 == 0) {
+                (basis.0[at][at], own.0[at]) = (0.0, 1.0);
+            }
+            let mut weights = basis.t() * information.weights * basis;
+            (0..N).for_each(|at| weights.0[at][at] += own.0[at]);
+            let Some(inverse) = checked_inverse(weights) else { return false };
+            let covariance = basis * inverse * basis.t();
+            local.power = covariance * information.pull;
+            local.coupled = self.covariances.len() as u32;
+            self.covariances.push(covariance);
+        }
+        true
+    }
+
+    /// The covariance of a bus's powers.
+    #[inline(always)]
+    pub fn covariance(&self, local: &Local<N>) -> Matrix<N> {
+        self.covariances.get(local.coupled as usize).copied().unwrap_or_else(|| {
+            let mut diagonal = Matrix::ZERO;
+            (0..N).for_each(|at| diagonal.0[at][at] = local.variance.0[at]);
+            diagonal
+        })
+    }
+}
+
+/// Enters a slow load's power factor and forecasts into `information`, and its drifts into `basis` and the
+/// weights `own` of the new unknowns.
+fn add_slow_load<const N: usize>(
+    problem: &Problem,
+    index: usize,
+    information: &mut Information<N>,
+    basis: &mut Matrix<N>,
+    own: &mut Vector<N>,
+) {
+    let (window, width) = (problem.window, problem.network.topology.width);
+    let load = &window.slow[index];
+    let at = |snapshot: usize, part: usize| 2 * (snapshot * width + load.port as usize % width) + part;
+    let mean = |factors: [f64; 2]| {
+        let mut gradient = Vector::ZERO;
+        for snapshot in 0..window.snapshots {
+            (0..2).for_each(|part| gradient.0[at(snapshot, part)] = factors[part] / window.snapshots as f64);
+        }
+        gradient
+    };
+    if let Some((ratio, sigma)) = load.ratio {
+        information.add(&mean([-ratio, 1.0]), 0.0, sigma.max(problem.floor));
+    }
+    for (part, factors) in [[1.0, 0.0], [0.0, 1.0]].into_iter().enumerate() {
+        if let Some((value, sigma)) = load.forecast[part] {
+            information.add(&mean(factors), value, sigma.max(problem.floor));
+        }
+        for snapshot in 1..window.snapshots {
+            let (drift, now) = (window.drift(index, snapshot, part), at(snapshot, part));
+            if drift.is_finite() {
+                basis.0[now] = basis.0[at(snapshot - 1, part)];
+                (basis.0[now][now], own.0[now]) = (drift, 1.0);
+            }
+        }
+    }
+}
+
+/// The inverse of a positive definite matrix, unless it is too close to singular.
+#[inline]
+fn checked_inverse<const N: usize>(weights: Matrix<N>) -> Option<Matrix<N>> {
+    let inverse = weights.inverse();
+    // The product of the two diagonals is what the inversion has lost in that direction.
+    let contrast = |at: usize| weights.0[at][at] * inverse.0[at][at];
+    (0..N).all(|at| (1.0 - INVERSION_TOLERANCE..MOST_CONTRAST * INVERSION_TOLERANCE).contains(&contrast(at))).then_some(inverse)
+}
