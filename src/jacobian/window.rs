@@ -59,8 +59,9 @@ pub(crate) struct Window {
     pub slow: Vec<SlowLoad>,
     /// The seconds from each snapshot to the next; empty unless some drift is a rate.
     pub intervals: Vec<f64>,
-    /// `(position in slow, snapshot)`, sorted, of each load that may jump just before that snapshot.
-    pub jumps: Vec<(u32, u32)>,
+    /// `(position in slow, snapshot)`, sorted, of each load that may jump just before that snapshot, with the
+    /// sigma of that jump.
+    pub jumps: Vec<((u32, u32), f64)>,
     /// The readings that had no value or an infinite sigma.
     pub absent: usize,
     /// The readings on de-energised parts.
@@ -188,16 +189,13 @@ impl Window {
     #[inline]
     pub fn drift(&self, load: usize, snapshot: usize, part: usize) -> f64 {
         let slow = &self.slow[load];
-        if !self.jumps.is_empty()
-            && self.jumps.binary_search(&(load as u32, snapshot as u32)).is_ok()
-        {
-            return f64::INFINITY;
-        }
-        match (slow.drift_period_s, self.intervals.get(snapshot - 1)) {
-            (Some(period), Some(interval)) if slow.drift[part].is_finite() => {
-                slow.drift[part] * (interval / period).sqrt()
-            }
+        let drift = match (slow.drift_period_s, self.intervals.get(snapshot - 1)) {
+            (Some(period), Some(interval)) if slow.drift[part].is_finite() => slow.drift[part] * (interval / period).sqrt(),
             _ => slow.drift[part],
+        };
+        match self.jumps.binary_search_by_key(&(load as u32, snapshot as u32), |jump| jump.0) {
+            Ok(found) => drift.hypot(self.jumps[found].1),
+            Err(_) => drift,
         }
     }
 

@@ -14,5 +14,6 @@ pub(crate) use check::deficiency;
 pub use check::{Caveat, Observability};
 pub use criterion::{Bottleneck, PathCriterion, RoleCounts};
 pub use options::ObservabilityOptions;
+pub use precision::Precision;
 pub use roles::Role;
 pub use verdict::{CriticalSensor, DarkGroup, Determined};
