@@ -16,10 +16,10 @@ use super::{
     matrix::{self, IDENTITY, ONE, PhaseMatrix, ZERO},
 };
 
-/// The zero-sequence susceptance, relative to a transformer's series admittance, that stands for the
-/// capacitance to ground of a winding with no grounded star point. Without it the zero-sequence voltage
-/// behind such a winding would have no value at all.
-const STRAY_SUSCEPTANCE: f64 = 1e-8;
+/// The zero-sequence susceptance, relative to a transformer's series admittance, of a winding with no path
+/// to ground. Without it the zero-sequence voltage behind such a winding would have no value at all. Its
+/// size and sign are those of power-grid-model, so that the two agree on ungrounded grids too.
+const STRAY_SUSCEPTANCE: f64 = -1e-8;
 
 /// The model, with numbers for a balanced grid and matrices for three phases. Index 0 is the `from` end.
 pub(super) struct TwoPort<T> {
@@ -110,8 +110,9 @@ fn zero_sequence(branch: &Branch, detail: &PhaseDetail, bases: Bases) -> TwoPort
         let squared = scale[end] * scale[end];
         let path = match (detail.windings[end], detail.windings[1 - end]) {
             (GroundedWye, Delta) => {
-                model.shunt[end] = charging * squared;
-                Some(given.unwrap_or(positive) + grounding(end))
+                // The delta and the core are in parallel, and both currents pass the star point.
+                let leakage = given.unwrap_or(positive);
+                Some(leakage / (ONE + leakage * charging) + grounding(end))
             }
             (GroundedZigzag, _) => Some(given.unwrap_or(positive * 0.1) + grounding(end)),
             (GroundedWye, _) if charging != ZERO => Some(charging.inv() + grounding(end)),
