@@ -13,7 +13,7 @@ use crate::{
     error::{Error, Result},
     grid::{Grid, Place},
     jacobian::GridState,
-    metering::{Accuracy, Metering, Snapshot, ports_of, slots, unmetered::SlowLoad},
+    metering::{Accuracy, Metering, Snapshot, slots, unmetered::SlowLoad},
     solvers::PowerFlow,
 };
 
@@ -149,18 +149,22 @@ impl Simulation {
     pub fn run(&self) -> Result<Run> {
         self.check()?;
         let grid = self.metering.grid();
-        let mut customers = self.customers(grid)?;
+        let mut customers = self.customers(grid);
         let mut clouds = vec![Swing::default(); self.solar.len()];
         let [mut loads, mut drift, mut solar, mut errors] =
             [Stream::Loads, Stream::Drift, Stream::Solar, Stream::Noise]
                 .map(|stream| Random::new(self.seed, stream));
         let most_kvar_per_kw = self.solar_power_factor.acos().tan();
-        let mut flow = PowerFlow::new(grid);
+        let mut unloaded = PowerFlow::new(grid);
+        for load in grid.loads() {
+            unloaded.set_load(&load.place.bus, 0.0, 0.0)?;
+        }
         let mut run = Run { truth: Vec::new(), snapshots: Vec::new() };
         for index in 0..self.snapshots {
             let time_s = self.start_hour * 3600.0 + index as f64 * self.interval_s;
             let (hour, label) = (time_s / 3600.0, self.label(time_s));
             let shape = daily_shape(hour);
+            let mut flow = unloaded.clone();
             for customer in &mut customers {
                 let [p_kw, q_kvar] = [0, 1].map(|part| {
                     let swing = customer.swings[part].load(hour, self.load_variation, &mut loads);
@@ -173,7 +177,7 @@ impl Simulation {
                     }
                     customer.power[part]
                 });
-                flow.set_load(&customer.place, p_kw, q_kvar)?;
+                flow.add_load(&customer.place, p_kw, q_kvar)?;
             }
             for ((place, capacity_kw), cloud) in self.solar.iter().zip(&mut clouds) {
                 let output_kw = capacity_kw * cloud.solar(hour, &mut solar);
@@ -202,31 +206,26 @@ impl Simulation {
         within("load variation", self.load_variation, 0.0..=1.0)?;
         within("solar power factor", self.solar_power_factor, 0.1..=1.0)?;
         self.solar.iter().try_for_each(|(place, capacity_kw)| {
+            self.metering.grid().require_bus(&place.bus, "a solar plant")?;
             within(&format!("solar capacity at bus {place}"), *capacity_kw, 0.0..=f64::MAX)
         })
     }
 
-    /// Each port that has a load, an unmetered load or a solar plant.
-    fn customers(&self, grid: &Grid) -> Result<Vec<Customer>> {
+    /// Each port that has a load or an unmetered load.
+    fn customers(&self, grid: &Grid) -> Vec<Customer> {
         let topology = &grid.network().topology;
         let mut nominal = BTreeMap::<usize, Complex64>::new();
-        let mut add = |place: &Place, context: &str, power: Complex64| {
-            if let Some((bus, covered)) = ports_of(grid, place, context)? {
-                // As in a power flow, a place without a phase means the bus's phases in wye.
-                let ports = place.phase.map_or(topology.live[bus], |phase| 1 << phase.slot());
-                for slot in slots(ports | covered) {
-                    let share = f64::from(ports >> slot & 1) / f64::from(ports.count_ones());
-                    *nominal.entry(bus * topology.ports_per_bus + slot).or_default() +=
-                        power * share;
-                }
-            }
-            Ok(())
-        };
         for load in grid.loads() {
-            add(&load.place, "a load", Complex64::new(load.p_kw, load.q_kvar))?;
-        }
-        for (place, _) in &self.solar {
-            add(place, "a solar plant", Complex64::ZERO)?;
+            let Some(bus) = grid.bus_index(&load.place.bus).and_then(|bus| grid.position(bus))
+            else {
+                continue;
+            };
+            let phase = load.place.phase.filter(|_| grid.is_three_phase());
+            let ports = phase.map_or(topology.live[bus], |phase| 1 << phase.slot());
+            let share = Complex64::new(load.p_kw, load.q_kvar) / f64::from(ports.count_ones());
+            for slot in slots(ports) {
+                *nominal.entry(bus * topology.ports_per_bus + slot).or_default() += share;
+            }
         }
         let slow = self.metering.slow_loads();
         for load in slow {
@@ -239,7 +238,7 @@ impl Simulation {
             let place = grid.port_place(port)?;
             Some(Customer { place, power: [power.re, power.im], step, swings: Default::default() })
         };
-        Ok(nominal.into_iter().filter_map(customer).collect())
+        nominal.into_iter().filter_map(customer).collect()
     }
 
     fn step_kw(&self, grid: &Grid, load: &SlowLoad) -> [f64; 2] {

@@ -1,0 +1,100 @@
+//! Runs Clarabel, and turns its outcome into a result.
+
+use clarabel::solver::{DefaultSettings, DefaultSolution, DefaultSolver, IPSolver, SolverStatus};
+
+use super::standard::Standard;
+use crate::{
+    error::{Error, Result},
+    sdp::{Meaning, Relation, Relaxation},
+};
+
+/// The most constraints that an error names.
+const MOST_NAMED: usize = 6;
+
+/// A constraint with less than this share of the largest weight in a proof of infeasibility is not named.
+const LEAST_BLAME: f64 = 1e-3;
+
+pub(super) struct Optimum {
+    pub values: Vec<f64>,
+    pub objective: f64,
+    pub iterations: usize,
+    pub converged: bool,
+}
+
+fn failure(cause: impl ToString) -> Error {
+    Error::no_solution("the relaxation", cause)
+}
+
+pub(super) fn solve(relaxation: &Relaxation) -> Result<Optimum> {
+    let mut solution = run(&Standard::new(relaxation))?;
+    let converged = match solution.status {
+        SolverStatus::Solved | SolverStatus::AlmostSolved => true,
+        SolverStatus::PrimalInfeasible | SolverStatus::AlmostPrimalInfeasible => {
+            return Err(contradiction(relaxation, &solution.z));
+        }
+        SolverStatus::DualInfeasible | SolverStatus::AlmostDualInfeasible => {
+            return Err(failure(
+                "the regulariser outweighs the voltage readings, so that the cost has no lower bound; \
+                 lower alpha",
+            ));
+        }
+        _ => false,
+    };
+    if !(solution.obj_val.is_finite() && solution.x.iter().all(|value| value.is_finite())) {
+        return Err(failure(format!("the conic solver broke down ({:?})", solution.status)));
+    }
+    solution.x.truncate(relaxation.variables().len());
+    let iterations = solution.iterations as usize;
+    Ok(Optimum { values: solution.x, objective: solution.obj_val, iterations, converged })
+}
+
+fn run(problem: &Standard) -> Result<DefaultSolution<f64>> {
+    let settings = DefaultSettings {
+        verbose: false,
+        // The blocks are cliques already.
+        #[cfg(feature = "psd")]
+        chordal_decomposition_enable: false,
+        ..DefaultSettings::default()
+    };
+    let Standard { quadratic, linear, matrix, targets, cones } = problem;
+    let attempt = std::panic::AssertUnwindSafe(|| {
+        let mut solver = DefaultSolver::new(quadratic, linear, matrix, targets, cones, settings)
+            .map_err(|error| failure(format!("the conic solver refused it ({error})")))?;
+        solver.solve();
+        Ok(solver.solution)
+    });
+    // Clarabel panics where a factorisation or an eigenvalue routine fails.
+    std::panic::catch_unwind(attempt)
+        .unwrap_or_else(|_| Err(failure("the conic solver broke down")))
+}
+
+/// Names the user's exact facts that weigh most in the solver's proof that they cannot all hold.
+fn contradiction(relaxation: &Relaxation, proof: &[f64]) -> Error {
+    let mut blamed: Vec<(f64, String)> = (relaxation.constraints().iter().zip(proof))
+        .filter(|(constraint, _)| !matches!(constraint.relation, Relation::Near { .. }))
+        .filter_map(|(constraint, weight)| {
+            let name = match &constraint.meaning {
+                Meaning::Reading { snapshot, sensor } => format!("{sensor} (snapshot {snapshot})"),
+                Meaning::SourceVoltage(bus) => format!("the voltage of the source at bus {bus}"),
+                Meaning::Coupling(bus, _) => format!("the constant load at bus {bus}"),
+                Meaning::PowerFactor(bus) => format!("the power factor at bus {bus}"),
+                Meaning::Forecast(bus, _) => format!("the forecast at bus {bus}"),
+                Meaning::ConsumeOnly(bus) => format!("that bus {bus} only consumes"),
+                _ => return None,
+            };
+            Some((weight.abs(), name))
+        })
+        .collect();
+    blamed.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let least = blamed.first().map_or(0.0, |most| most.0 * LEAST_BLAME);
+    let mut readings = Vec::new();
+    for (_, name) in blamed.into_iter().take_while(|(weight, _)| *weight > least) {
+        if readings.len() < MOST_NAMED && !readings.contains(&name) {
+            readings.push(name);
+        }
+    }
+    if readings.is_empty() {
+        return failure("the conic solver found no feasible point");
+    }
+    Error::ContradictoryReadings { readings }
+}
