@@ -6,6 +6,7 @@ use super::{
     CriticalSensor, DarkGroup, Determined, ObservabilityOptions, PathCriterion, RoleCounts,
     exact::{Direction, Injections, Lines, Problem},
     options::require_snapshots,
+    outlook::Outlook,
     roles::{Role, Roles},
 };
 use crate::{
@@ -37,7 +38,7 @@ const AS_GIVEN: (Lines, Injections) = (Lines::Given, Injections::All);
 /// let report = Observability::check(&grid, &Scenario::B.metering(&grid)?)?;
 /// assert!(!report.is_observable() && !report.criterion().is_met());
 /// assert_eq!(report.deficiency(), 2);
-/// assert!(report.determined(822)?.voltage_magnitude);
+/// assert!(report.determined(858)?.load() && !report.determined(890)?.load());
 /// # Ok::<(), feederscope::Error>(())
 /// ```
 pub struct Observability {
@@ -48,6 +49,7 @@ pub struct Observability {
     criterion: PathCriterion,
     groups: OnceLock<Vec<DarkGroup>>,
     caveats: OnceLock<Vec<Caveat>>,
+    pub(super) outlook: OnceLock<Result<Outlook>>,
 }
 
 /// A coincidence that decides, or would decide, the rank.
@@ -104,6 +106,7 @@ impl Observability {
             options,
             groups: OnceLock::new(),
             caveats: OnceLock::new(),
+            outlook: OnceLock::new(),
         }
     }
 

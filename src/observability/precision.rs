@@ -39,16 +39,30 @@ impl Precision {
     /// # Errors
     /// If there is no operating point, if one or the metering belongs to another grid, or if a figure of the
     /// accuracy is negative.
-    pub fn expected(grid: &Grid, metering: &Metering, accuracy: &Accuracy, operating_points: &[GridState]) -> Result<Self> {
+    pub fn expected(
+        grid: &Grid,
+        metering: &Metering,
+        accuracy: &Accuracy,
+        operating_points: &[GridState],
+    ) -> Result<Self> {
         metering.require_grid(grid)?;
         accuracy.check()?;
         if operating_points.is_empty() {
-            return Err(Error::option("operating points", "there are none, and at least one is needed"));
+            return Err(Error::option(
+                "operating points",
+                "there are none, and at least one is needed",
+            ));
         }
-        if let Some(index) = operating_points.iter().position(|point| metering.require_grid(point.grid()).is_err()) {
-            return Err(Error::option("operating points", format!("number {index} is a state of another grid")));
+        if let Some(index) =
+            operating_points.iter().position(|point| metering.require_grid(point.grid()).is_err())
+        {
+            return Err(Error::option(
+                "operating points",
+                format!("number {index} is a state of another grid"),
+            ));
         }
-        let state: Vec<_> = operating_points.iter().flat_map(GridState::unknowns).copied().collect();
+        let state: Vec<_> =
+            operating_points.iter().flat_map(GridState::unknowns).copied().collect();
         let mut window = Window::planned(metering, operating_points.len());
         window.read_at(grid, &state, accuracy);
         Ok(Self(Arc::new(Posterior::expected(grid, window, Arc::new(state)))))
@@ -61,7 +75,8 @@ impl Precision {
     pub fn of(&self, sensor: &Sensor) -> Result<f64> {
         let Some(meter) = Meter::resolve(&self.0.grid, sensor, sensor)? else { return Ok(0.0) };
         let snapshots = self.0.window.snapshots;
-        let squares: f64 = (0..snapshots).map(|snapshot| self.0.sigma(snapshot, &meter).powi(2)).sum();
+        let squares: f64 =
+            (0..snapshots).map(|snapshot| self.0.sigma(snapshot, &meter).powi(2)).sum();
         Ok((squares / snapshots as f64).sqrt() * meter.scale(&self.0.grid))
     }
 
@@ -87,6 +102,8 @@ impl Precision {
 
 impl fmt::Debug for Precision {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Precision").field("snapshots", &self.0.window.snapshots).finish_non_exhaustive()
+        f.debug_struct("Precision")
+            .field("snapshots", &self.0.window.snapshots)
+            .finish_non_exhaustive()
     }
 }

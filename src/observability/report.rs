@@ -97,6 +97,7 @@ impl Observability {
         if loads.iter().any(|load| load.ratio.is_some() || load.forecast != [None; 2]) {
             writeln!(f, "  Power factors and forecasts count as readings.")?;
         }
+        self.write_warning(f)?;
         let label = if self.is_observable() { "generic only" } else { "note" };
         self.caveats().iter().try_for_each(|caveat| writeln!(f, "{label}: {caveat}"))
     }
@@ -197,10 +198,6 @@ impl Observability {
                 writeln!(f, "  {what} at {}", names(f, places))?;
             }
         }
-        Ok(())
-    }
-
-    fn write_precision(&self, _: &mut Formatter<'_>) -> fmt::Result {
         Ok(())
     }
 }

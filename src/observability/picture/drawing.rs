@@ -15,8 +15,8 @@ const LONGEST_LABEL: usize = 14;
 const CHARACTER_WIDTH: f64 = 6.0;
 const ROW_HEIGHT: f64 = 30.0;
 const MARGIN: f64 = 24.0;
-const HEADER_HEIGHT: f64 = 116.0;
-const KEY_WIDTH: f64 = 190.0;
+const HEADER_HEIGHT: f64 = 124.0;
+const KEY_WIDTH: f64 = 205.0;
 const KEYS_IN_A_ROW: usize = 4;
 
 /// Colours that stay apart for colour-blind readers (Okabe and Ito's); each role has its own shape as well.
