@@ -108,6 +108,12 @@ impl Gatherer<'_> {
             }
             (net, gross) = (net + sign * value, gross + value.abs());
         }
+        if gross.is_infinite() {
+            return Err(self.table.error(
+                self.data.lines[row],
+                format!("the {} is too large to be a number", channel.quantity),
+            ));
+        }
         Ok((net, self.accuracy.sigma(channel.quantity, gross)))
     }
 

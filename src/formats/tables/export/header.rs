@@ -1,7 +1,16 @@
 //! What a column's name says of its quantity, unit, sign and phase.
 
+use std::sync::LazyLock;
+
+use rustc_hash::FxHashMap;
+
 use super::{Sign, VoltageBasis};
-use crate::{grid::Phase, metering::Quantity};
+use crate::{
+    grid::Phase,
+    metering::Quantity::{
+        self, ActivePowerKw as P, CurrentA as I, ReactivePowerKvar as Q, VoltagePu as V,
+    },
+};
 
 /// What a column's name amounts to.
 #[derive(Debug, PartialEq)]
@@ -51,8 +60,6 @@ enum Word {
     /// It makes the column something other than a reading.
     Foreign,
 }
-
-use Quantity::{ActivePowerKw as P, CurrentA as I, ReactivePowerKvar as Q, VoltagePu as V};
 
 const WORDS: [(Word, &str); 42] = [
     (Word::Unit(V, Form::Plain, 1.0), "pu perunit"),
@@ -114,14 +121,22 @@ const WORDS: [(Word, &str); 42] = [
 /// Longer names are remarks. The bound keeps the search for words in them short.
 const LONGEST_NAME: usize = 200;
 
+/// No spelling in [`WORDS`] has more letters.
+const LONGEST_WORD: usize = 16;
+
 /// The most words that one phrase, such as `line to neutral`, is joined from.
 const LONGEST_PHRASE: usize = 3;
 
 fn lookup(text: &str) -> Option<Word> {
-    WORDS
-        .iter()
-        .find(|(_, spellings)| spellings.split(' ').any(|word| word == text))
-        .map(|word| word.0)
+    static BY_SPELLING: LazyLock<FxHashMap<&str, Word>> = LazyLock::new(|| {
+        WORDS
+            .iter()
+            .flat_map(|&(word, spellings)| {
+                spellings.split(' ').map(move |spelling| (spelling, word))
+            })
+            .collect()
+    });
+    BY_SPELLING.get(text).copied()
 }
 
 /// The words of a name and its row of units. `has_vb` says that `Va` is a voltage and not volt-amperes.
@@ -233,7 +248,8 @@ fn run_together(chunk: &str) -> Option<Vec<Word>> {
     // For each length, the fewest words that spell that much of the chunk.
     let mut spelt: Vec<Option<Vec<Word>>> = vec![Some(Vec::new())];
     for end in 1..=chunk.len() {
-        let ways = (0..end).filter(|start| end - start > 1 || (end == chunk.len() && end > 4));
+        let ways = (end.saturating_sub(LONGEST_WORD)..end)
+            .filter(|start| end - start > 1 || (end == chunk.len() && end > 4));
         let ways = ways.filter_map(|start| {
             Some([spelt[start].as_deref()?, &[lookup(chunk.get(start..end)?)?]].concat())
         });
