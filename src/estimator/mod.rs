@@ -1,1 +1,26 @@
-//! The estimator and its results.
+//! The estimator, its results, and the checks that keep it from being confidently wrong.
+
+mod alternatives;
+mod coupled;
+mod diagnostics;
+mod estimate;
+mod faults;
+mod findings;
+mod fit;
+mod measured;
+mod memory;
+mod options;
+mod report;
+mod robust;
+mod screening;
+mod series;
+mod tracker;
+
+pub use coupled::CoupledEstimator;
+pub use diagnostics::{ChiSquare, Residual};
+pub use estimate::{Estimate, SnapshotEstimate, Status, Undetermined};
+pub use findings::{FaultKind, LoadStep, MeterFault, Rejection};
+pub use measured::Measured;
+pub use options::{Loss, Method};
+pub use series::Progress;
+pub use tracker::Tracker;

@@ -75,6 +75,18 @@ impl<S: Scalar> System<S> {
         self.origins.clear();
     }
 
+    /// The same rows, with those of other origins left empty.
+    pub fn only(&self, wanted: impl Fn(Origin) -> bool) -> Self {
+        let mut rows = Self { columns: self.columns, ..Self::default() };
+        for (row, &origin) in self.origins.iter().enumerate() {
+            if wanted(origin) {
+                rows.entries.extend(self.row(row));
+            }
+            rows.end_row(origin, self.values[row]);
+        }
+        rows
+    }
+
     /// Ends the row whose entries have just been pushed.
     #[inline]
     pub fn end_row(&mut self, origin: Origin, value: S) {

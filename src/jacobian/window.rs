@@ -64,6 +64,8 @@ pub(crate) struct Window {
     pub jumps: Vec<((u32, u32), f64)>,
     /// The readings that had no value or an infinite sigma.
     pub absent: usize,
+    /// Their meters, where those are energised.
+    pub valueless: Vec<Meter>,
     /// The readings on de-energised parts.
     pub de_energised: usize,
 }
@@ -76,6 +78,7 @@ impl Window {
         metering.slow_loads().clone_into(&mut self.slow);
         self.intervals.clear();
         self.jumps.clear();
+        self.valueless.clear();
         (self.absent, self.de_energised) = (0, 0);
     }
 
@@ -144,6 +147,7 @@ impl Window {
                 }
                 if reading.is_absent() {
                     self.absent += 1;
+                    self.valueless.extend(meter);
                     continue;
                 }
                 let Some(mut meter) = meter else {

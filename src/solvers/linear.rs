@@ -57,6 +57,20 @@ impl Linear {
         }
     }
 
+    /// The sum of the squared residuals, each in its own sigmas.
+    pub fn cost(&self) -> f64 {
+        self.targets.iter().filter(|target| target.sigma > 0.0).map(|target| (target.residual / target.sigma).powi(2)).sum()
+    }
+
+    /// Each row's residual after the step that the factor gives.
+    pub fn remainders(&self) -> impl Iterator<Item = f64> + '_ {
+        let mut step = Vec::new();
+        self.factor.solve(&mut step);
+        self.targets.iter().enumerate().map(move |(row, target)| {
+            target.residual - self.system.row(row).iter().map(|&(column, gradient)| gradient * step[column as usize]).sum::<f64>()
+        })
+    }
+
     pub fn factorise(&mut self, unknowns: Unknowns) {
         self.prepare(unknowns);
         self.factor.compute(&self.plan, &self.system, &self.targets);

@@ -210,9 +210,9 @@ impl Priors {
         !self.list.is_empty() && self.last_move == f64::INFINITY
     }
 
-    /// Keeps the centres where they are.
-    pub fn freeze(&mut self) {
-        self.last_move = 0.0;
+    /// Hands the priors over, and keeps the scratch memory.
+    pub fn take(&mut self) -> Self {
+        Self { list: std::mem::take(&mut self.list), feeder_size: self.feeder_size, memory: self.memory.take(), ..Self::default() }
     }
 
     /// Moves the centres to the estimate, and returns whether it did.

@@ -65,20 +65,31 @@ impl<'a> Problem<'a> {
             let residual = prior.residual(&window.equations(network, state, snapshot), &mut linear.system.sink(layout, snapshot));
             linear.end_row(Origin::Prior, residual, prior.width * self.widening());
         }
-        if let Some(memory) = &self.priors.memory {
-            let rows = &memory.whitening[usize::from(self.widened)];
-            for row in 0..rows.rows() {
-                let mut residual = 0.0;
-                for &(position, factor) in rows.row(row) {
-                    let index = layout.index(0, Variable::Power(window.slow[position as usize / 2].port as usize));
-                    let value = if position % 2 == 0 { state[index].re } else { state[index].im };
-                    residual += factor * (memory.mean[position as usize] - value);
-                    linear.system.entries.push((2 * index as u32 + position % 2, factor));
-                }
-                linear.end_row(Origin::Prior, residual, 1.0);
+        self.remember(state, linear);
+        linear.cost()
+    }
+
+    /// Adds the rows of what a tracker remembers.
+    fn remember(&self, state: &[Complex64], linear: &mut Linear) {
+        let Some(memory) = &self.priors.memory else { return };
+        let (rows, layout) = (&memory.whitening[usize::from(self.widened)], Layout::of(&self.network.topology));
+        for row in 0..rows.rows() {
+            let mut residual = 0.0;
+            for &(position, factor) in rows.row(row) {
+                let index = layout.index(0, Variable::Power(self.window.slow[position as usize / 2].port as usize));
+                let value = if position % 2 == 0 { state[index].re } else { state[index].im };
+                residual += factor * (memory.mean[position as usize] - value);
+                linear.system.entries.push((2 * index as u32 + position % 2, factor));
             }
+            linear.end_row(Origin::Prior, residual, 1.0);
         }
-        linear.targets.iter().filter(|target| target.sigma > 0.0).map(|target| (target.residual / target.sigma).powi(2)).sum()
+    }
+
+    /// The sum of the squares of those rows, and how many there are.
+    pub fn memory_misfit(&self, state: &[Complex64]) -> (f64, usize) {
+        let mut linear = Linear::default();
+        self.remember(state, &mut linear);
+        (linear.cost(), linear.targets.len())
     }
 
     /// Linearises at `state` and factorises.

@@ -137,6 +137,21 @@ impl Factor {
         self.decorrelate(entries).iter().map(|(_, share)| share * share).sum()
     }
 
+    /// The covariances among some combinations of columns.
+    pub fn covariance_matrix<'a>(&self, combinations: impl Iterator<Item = &'a [(u32, f64)]>) -> Vec<Vec<f64>> {
+        let errors: Vec<_> = combinations.map(|entries| self.decorrelate(entries)).collect();
+        let (mut matrix, mut spread) = (vec![vec![0.0; errors.len()]; errors.len()], vec![0.0; self.width]);
+        for (row, own) in errors.iter().enumerate() {
+            own.iter().for_each(|&(column, share)| spread[column as usize] = share);
+            for (other, theirs) in errors[..=row].iter().enumerate() {
+                let covariance = theirs.iter().map(|&(column, share)| share * spread[column as usize]).sum();
+                (matrix[row][other], matrix[other][row]) = (covariance, covariance);
+            }
+            own.iter().for_each(|&(column, _)| spread[column as usize] = 0.0);
+        }
+        matrix
+    }
+
     /// The covariance of every column with any combination of columns.
     pub fn covariances(&self, entries: &[(u32, f64)]) -> Vec<f64> {
         let mut shares = vec![0.0; self.width];

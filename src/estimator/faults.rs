@@ -1,0 +1,148 @@
+//! Finds meters that are wrong throughout a window, and says how.
+//!
+//! A suspect's readings are all left out, and then compared with what the other meters say of them.
+
+use rustc_hash::FxHashMap;
+
+use super::{
+    findings::{FaultKind, MeterFault},
+    fit::Fit,
+    screening::LEAST_REDUNDANCY,
+};
+use crate::{
+    error::Result,
+    jacobian::{
+        system::{Origin, System},
+        variables::Layout,
+        window::Observation,
+    },
+    metering::Quantity,
+};
+
+/// Fewer snapshots than this show no pattern.
+const FEWEST_SNAPSHOTS: usize = 3;
+/// A reading counts against its meter from this many standard deviations, and most of them must.
+const OFF: f64 = 3.0;
+/// A pattern explains the readings if it misses them by less than this, in the mean square of sigmas.
+const EXPLAINED: f64 = 4.0;
+/// How many of the worst meters are tried, as a fault shows in its neighbours' residuals too.
+const MOST_TRIED: usize = 6;
+const MOST_FAULTS: usize = 30;
+
+/// A meter's readings beside what the others say.
+struct Trial {
+    members: Vec<usize>,
+    kind: FaultKind,
+    /// The objective without them, plus what their pattern leaves unexplained.
+    score: f64,
+    normalised: Vec<f64>,
+}
+
+/// A reading, the prediction of it, and the variances of the two.
+struct Comparison {
+    read: f64,
+    predicted: f64,
+    noise: f64,
+    doubt: f64,
+}
+
+/// The simplest pattern that explains the comparisons, with its misfit and a price for its freedom.
+fn classify(quantity: Quantity, comparisons: &[Comparison]) -> (FaultKind, f64) {
+    let count = comparisons.len() as f64;
+    let misfit = |factor: f64| -> f64 {
+        let term = |c: &Comparison| (c.read - factor * c.predicted).powi(2) / (c.noise.max(c.noise * factor * factor) + factor * factor * c.doubt);
+        comparisons.iter().map(term).sum()
+    };
+    let weighted = |term: &dyn Fn(&Comparison) -> f64| comparisons.iter().map(|c| term(c) / (c.noise + c.doubt)).sum::<f64>();
+    let factor = weighted(&|c| c.read * c.predicted) / weighted(&|c| c.predicted * c.predicted);
+    let is_known = comparisons.iter().all(|c| c.predicted * c.predicted > OFF * OFF * c.doubt);
+    if comparisons.windows(2).all(|pair| pair[0].read == pair[1].read) {
+        (FaultKind::Stuck, count)
+    } else if !quantity.is_voltage() && misfit(-1.0) < EXPLAINED * count {
+        (FaultKind::ReversedSign, misfit(-1.0))
+    } else if is_known && factor.is_finite() && misfit(factor) < EXPLAINED * count {
+        (FaultKind::WrongScale { factor }, misfit(factor) + 8.0 + 2.0 * factor.abs().ln().abs())
+    } else {
+        (FaultKind::Biased, (EXPLAINED + 1.0) * count + 20.0)
+    }
+}
+
+impl Fit<'_> {
+    /// Leaves out each meter that is wrong in most snapshots, and records how.
+    pub fn remove_faulty_meters(&mut self) -> Result<()> {
+        while self.window.snapshots >= FEWEST_SNAPSHOTS && self.findings.faults.len() < MOST_FAULTS {
+            let suspects = self.persistent_suspects();
+            if suspects.is_empty() {
+                break;
+            }
+            let all = self.window.observations.clone();
+            let mut trials = Vec::new();
+            for members in suspects {
+                self.leave_out(&all, &members)?;
+                trials.extend(self.compare(&all, members));
+            }
+            let Some(best) = trials.into_iter().min_by(|a, b| a.score.total_cmp(&b.score)) else {
+                return self.leave_out(&all, &[]);
+            };
+            self.leave_out(&all, &best.members)?;
+            self.findings.faults.push(MeterFault { sensor: self.reading(&all[best.members[0]]).sensor.clone(), kind: best.kind });
+            for (&member, normalised) in best.members.iter().zip(best.normalised) {
+                self.findings.rejected.push(self.rejection(&all[member], normalised));
+            }
+        }
+        Ok(())
+    }
+
+    fn leave_out(&mut self, all: &[Observation], members: &[usize]) -> Result<()> {
+        self.window.observations = (0..all.len()).filter(|index| !members.contains(index)).map(|index| all[index]).collect();
+        self.optimise()
+    }
+
+    /// The observations of each of the meters whose typical normalised residual is the largest, if it is large.
+    fn persistent_suspects(&self) -> Vec<Vec<usize>> {
+        let (linear, in_sigmas) = self.residuals_in_sigmas(false);
+        let mut meters = FxHashMap::<_, Vec<(usize, f64)>>::default();
+        // Two meters on one quantity are told apart by their order within each snapshot.
+        let mut seen = FxHashMap::<_, u32>::default();
+        for (origin, &(residual, variance)) in linear.system.origins.iter().zip(&in_sigmas) {
+            let Origin::Reading(index) = *origin else { continue };
+            let Observation { meter, sigma, snapshot, .. } = self.window.observations[index as usize];
+            let key = (meter.index, meter.terminal, meter.quantity, meter.phase);
+            let order = *seen.entry((key, snapshot)).and_modify(|count| *count += 1).or_default();
+            if sigma > 0.0 {
+                let size = if variance > LEAST_REDUNDANCY { residual.abs() / variance.sqrt() } else { 0.0 };
+                meters.entry((key, order)).or_default().push((index as usize, size));
+            }
+        }
+        let median = |readings: &[(usize, f64)]| {
+            let mut sizes: Vec<f64> = readings.iter().map(|reading| reading.1).collect();
+            sizes.sort_by(f64::total_cmp);
+            sizes[(sizes.len() - 1) / 2]
+        };
+        let mut ranked: Vec<(f64, Vec<usize>)> = (meters.into_values().filter(|readings| readings.len() >= FEWEST_SNAPSHOTS))
+            .map(|readings| (median(&readings), readings.iter().map(|reading| reading.0).collect()))
+            .filter(|(size, _)| *size > OFF - 1.0)
+            .collect();
+        ranked.sort_by(|a, b| b.0.total_cmp(&a.0).then_with(|| a.1.cmp(&b.1)));
+        let worst = ranked.first().map_or(0.0, |meter| meter.0);
+        ranked.into_iter().take(MOST_TRIED).filter(|meter| meter.0 > 0.5 * worst).map(|meter| meter.1).collect()
+    }
+
+    /// Compares the observations that have been left out with the present fit, unless most of them agree with it.
+    fn compare(&self, all: &[Observation], members: Vec<usize>) -> Option<Trial> {
+        let (network, linear) = (self.grid.network(), self.problem().factorise(&self.state));
+        let comparisons: Vec<Comparison> = (members.iter().map(|&member| &all[member]))
+            .map(|observation| {
+                let (snapshot, mut row) = (observation.snapshot as usize, System::default());
+                let equations = self.window.equations(network, &self.state, snapshot);
+                let predicted = equations.read(&observation.meter, &mut row.sink(Layout::of(&network.topology), snapshot));
+                let read = predicted + observation.residual(predicted);
+                Comparison { read, predicted, noise: observation.sigma.powi(2), doubt: linear.factor.variance(&row.entries) }
+            })
+            .collect();
+        let normalised: Vec<f64> = comparisons.iter().map(|c| (c.read - c.predicted) / (c.noise + c.doubt).sqrt()).collect();
+        let is_persistent = 2 * normalised.iter().filter(|off| off.abs() > OFF).count() > normalised.len();
+        let (kind, unexplained) = classify(all[members[0]].meter.quantity, &comparisons);
+        is_persistent.then(|| Trial { members, kind, score: linear.cost() + unexplained, normalised })
+    }
+}

@@ -1,0 +1,180 @@
+//! One window on its way to an estimate: the problem as it now stands, and the best state found for it.
+
+use std::sync::Arc;
+
+use num_complex::Complex64;
+
+use super::{
+    estimate::{Estimate, Parts, Status},
+    findings::{LoadStep, MeterFault, Rejection},
+    options::{Loss, Method, Settings},
+};
+use crate::{
+    error::{Error, Result},
+    grid::Grid,
+    jacobian::{
+        equations::ignore,
+        system::Origin,
+        window::{Observation, Window},
+    },
+    metering::Snapshot,
+    solvers::{
+        cones::{self, Relaxed},
+        gauss_newton::{GaussNewton, Outcome, Task},
+        posterior::Posterior,
+        problem::{EXACT_SIGMA, Problem},
+    },
+};
+
+/// Exact readings that no state meets to within this, in pu, contradict each other. It is far above the
+/// rounding of the solver, and of a file written with ten digits.
+const CONTRADICTION: f64 = 1e-8;
+/// How many of the contradicting readings an error names.
+const MOST_NAMED: usize = 6;
+
+/// What the checks have found so far.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Findings {
+    pub rejected: Vec<Rejection>,
+    pub faults: Vec<MeterFault>,
+    pub steps: Vec<LoadStep>,
+}
+
+pub(super) struct Fit<'a> {
+    pub grid: &'a Grid,
+    pub settings: &'a Settings,
+    pub snapshots: &'a [Snapshot],
+    pub solver: &'a mut GaussNewton,
+    pub window: Window,
+    pub state: Vec<Complex64>,
+    pub outcome: Outcome,
+    /// The least sigma of a reading.
+    pub floor: f64,
+    pub findings: Findings,
+    /// Under a robust loss, the sigmas that the observations came with.
+    pub given_sigmas: Vec<f64>,
+}
+
+impl<'a> Fit<'a> {
+    pub fn new(grid: &'a Grid, settings: &'a Settings, snapshots: &'a [Snapshot], solver: &'a mut GaussNewton, window: Window) -> Self {
+        Self {
+            grid,
+            settings,
+            snapshots,
+            solver,
+            window,
+            state: Vec::new(),
+            outcome: Outcome { converged: false, iterations: 0 },
+            floor: EXACT_SIGMA,
+            findings: Findings::default(),
+            given_sigmas: Vec::new(),
+        }
+    }
+
+    /// All the steps, from the readings to the estimate.
+    pub fn run(mut self) -> Result<Estimate> {
+        self.optimise()?;
+        self.screen()?;
+        self.finish()
+    }
+
+    /// The steps that come after the checks.
+    pub fn finish(mut self) -> Result<Estimate> {
+        if self.settings.loss != Loss::LeastSquares {
+            self.reweight(self.settings.loss)?;
+        }
+        self.check_exact_readings()?;
+        Ok(self.into_estimate())
+    }
+
+    pub fn problem(&self) -> Problem<'_> {
+        Problem { floor: self.floor, ..Problem::new(self.grid.network(), &self.window, &self.solver.priors) }
+    }
+
+    /// Minimises from the readings' own start, and if that fails from the relaxation's.
+    pub fn optimise(&mut self) -> Result<()> {
+        let task = Task { floor: self.floor, ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations) };
+        let mut found = self.solver.solve(task, &mut self.state);
+        if self.settings.method != Method::Newton
+            && found.is_none_or(|outcome| !outcome.converged)
+            && let Ok(Relaxed { mut state, .. }) = cones::relax(self.grid, &self.window, &self.settings.relaxation)
+            && self.solver.restore(task, &mut state)
+        {
+            let first_priors = self.solver.priors.clone();
+            self.solver.priors.choose(task.network, task.window, &state);
+            let second = self.solver.resume(task, &mut state);
+            if second.converged || found.is_none() {
+                let iterations = second.iterations + found.map_or(0, |first| first.iterations);
+                (self.state, found) = (state, Some(Outcome { iterations, ..second }));
+            } else {
+                self.solver.priors = first_priors;
+            }
+        }
+        let cause = "the grid has no power flow even without load; check its shunts, ratios and sources";
+        let outcome = found.ok_or_else(|| Error::no_solution("the estimate", cause))?;
+        self.outcome = Outcome { iterations: self.outcome.iterations + outcome.iterations, ..outcome };
+        Ok(())
+    }
+
+    /// Minimises from the present state, after a change of weights or values alone.
+    pub fn resume(&mut self) {
+        let task = Task { floor: self.floor, ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations) };
+        let outcome = self.solver.resume(task, &mut self.state);
+        self.outcome = Outcome { iterations: self.outcome.iterations + outcome.iterations, ..outcome };
+    }
+
+    /// What an observation's meter would read at the present state.
+    pub fn predict(&self, observation: &Observation) -> f64 {
+        let equations = self.window.equations(self.grid.network(), &self.state, observation.snapshot as usize);
+        equations.read(&observation.meter, &mut ignore)
+    }
+
+    /// Refuses exact readings that contradict each other. Where they merely disagree in their last digits, it
+    /// widens their sigma to match, which keeps the error bars honest.
+    fn check_exact_readings(&mut self) -> Result<()> {
+        let exact = self.window.observations.iter().filter(|observation| observation.sigma == 0.0);
+        let worst = exact.map(|observation| observation.residual(self.predict(observation)).abs()).fold(0.0, f64::max);
+        if worst <= self.floor {
+            return Ok(());
+        }
+        // Judge by what a further step would leave, so that an unfinished iteration is not taken for a contradiction.
+        let linear = self.problem().factorise(&self.state);
+        let mut misses: Vec<(f64, &Observation)> = (linear.system.origins.iter().zip(linear.remainders()))
+            .filter_map(|(origin, remainder)| match origin {
+                Origin::Reading(index) => Some((remainder.abs(), &self.window.observations[*index as usize])),
+                _ => None,
+            })
+            .filter(|(_, observation)| observation.sigma == 0.0)
+            .collect();
+        misses.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let left = misses.first().map_or(0.0, |miss| miss.0);
+        if left > CONTRADICTION {
+            let named = misses.iter().take(MOST_NAMED).filter(|miss| miss.0 > 0.05 * left).map(|(miss, observation)| {
+                let (snapshot, unit) = (observation.snapshot as usize, observation.meter.quantity.unit());
+                let name = self.snapshots[snapshot].describe(snapshot, observation.reading as usize);
+                format!("{name} is missed by {:.2e} {unit}", miss * observation.meter.scale(self.grid))
+            });
+            return Err(Error::ContradictoryReadings { readings: named.collect() });
+        }
+        if worst < 100.0 * CONTRADICTION {
+            self.floor = self.floor.max(2.0 * left);
+            self.resume();
+        }
+        Ok(())
+    }
+
+    pub fn into_estimate(self) -> Estimate {
+        let Self { grid, settings, snapshots, solver, window, state, outcome, floor, findings, given_sigmas } = self;
+        let mut posterior = Posterior::new(grid, window, solver.priors.take(), floor, Arc::new(state));
+        posterior.inefficiency = settings.loss.inefficiency();
+        Estimate::new(Parts {
+            posterior,
+            labels: snapshots.iter().map(|snapshot| snapshot.label.clone()).collect(),
+            status: if outcome.converged { Status::Converged } else { Status::NotConverged },
+            iterations: outcome.iterations,
+            findings,
+            given_sigmas,
+            relaxed: None,
+        })
+    }
+}

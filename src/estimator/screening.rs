@@ -1,0 +1,284 @@
+//! Finds bad readings and load steps by their normalised residuals.
+//!
+//! Both are rows that miss by more than their sigma allows: a reading, or the drift of a load. One can look
+//! like the other, so they are judged together. The worst is taken out first, and the others are corrected
+//! for that through their covariance, so that one factorisation serves for many.
+
+use std::collections::BTreeMap;
+
+use statrs::function::erf::erfc_inv;
+
+use super::{
+    findings::{LoadStep, Rejection},
+    fit::Fit,
+};
+use crate::{
+    error::Result,
+    jacobian::{
+        system::Origin,
+        variables::{Layout, Variable},
+        window::Observation,
+    },
+    solvers::linear::Linear,
+};
+
+/// A row keeps this share of its own variance in its residual, at least, if anything checks it at all.
+pub(super) const LEAST_REDUNDANCY: f64 = 1e-10;
+/// The chance that a window of loads that merely drift is said to have a step.
+pub(super) const FALSE_STEP_CHANCE: f64 = 0.05;
+/// A constant load is tested as one that drifts by this share of the feeder's load.
+const TRIAL_DRIFT: f64 = 1e-5;
+/// Testing both parts of a power costs a degree of freedom, which is worth about this much of a chi-square.
+const SECOND_PART: f64 = 3.5;
+/// Another explanation is a rival if its chi-square is within this of the best: odds of 20 to 1.
+pub(super) const RIVALRY: f64 = 6.0;
+/// The most rows that are judged against each other after one factorisation.
+const MOST_SUSPECTS: usize = 240;
+const MOST_ROUNDS: usize = 200;
+
+/// What could be at fault.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Cause {
+    Reading(u32),
+    Step { snapshot: u32, load: u32 },
+}
+
+/// The rows of the likeliest causes, with their residuals and those residuals' covariance, all in sigmas.
+struct Suspects {
+    causes: Vec<(Cause, Vec<usize>)>,
+    residuals: Vec<f64>,
+    covariance: Vec<Vec<f64>>,
+    sigmas: Vec<f64>,
+    /// The chi-square of the likeliest cause that did not fit in.
+    cut_off: f64,
+}
+
+/// A cause that was found at fault.
+struct Culprit {
+    cause: Cause,
+    /// The root of its chi-square, with the sign of its first row's residual.
+    normalised: f64,
+    /// How far its rows are off, in pu.
+    size: f64,
+    rivals: Vec<Cause>,
+}
+
+/// The chi-square of one row that a standard deviation of `z` allows where `tests` are made.
+pub(super) fn step_threshold(tests: usize) -> f64 {
+    let z = std::f64::consts::SQRT_2 * erfc_inv(FALSE_STEP_CHANCE / tests.max(1) as f64);
+    z.max(3.0).powi(2)
+}
+
+impl Suspects {
+    /// The fall in the objective if a cause's rows were dropped, and how far they are off, in pu and in sigmas.
+    fn evidence(&self, rows: &[usize]) -> (f64, f64, f64) {
+        let alone = |&row: &usize| {
+            let (residual, variance) = (self.residuals[row], self.covariance[row][row]);
+            if variance > LEAST_REDUNDANCY {
+                (residual * residual / variance, (residual / variance).abs() * self.sigmas[row], (residual / variance).abs())
+            } else {
+                (0.0, 0.0, 0.0)
+            }
+        };
+        let best = rows.iter().map(alone).max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
+        let &[p, q] = rows else { return best };
+        let (pp, pq, qq) = (self.covariance[p][p], self.covariance[p][q], self.covariance[q][q]);
+        let determinant = pp * qq - pq * pq;
+        if pp.min(qq) <= LEAST_REDUNDANCY || determinant <= 1e-3 * pp * qq {
+            return best;
+        }
+        let (r, s) = (self.residuals[p], self.residuals[q]);
+        let (off_p, off_q) = ((qq * r - pq * s) / determinant, (pp * s - pq * r) / determinant);
+        let joint = r * off_p + s * off_q - SECOND_PART;
+        if joint > best.0 { (joint, (off_p * self.sigmas[p]).hypot(off_q * self.sigmas[q]), off_p.hypot(off_q)) } else { best }
+    }
+
+    /// Corrects all residuals for the removal of a row.
+    fn drop_row(&mut self, row: usize) {
+        let (pivot, residual) = (self.covariance[row].clone(), self.residuals[row]);
+        if pivot[row] > LEAST_REDUNDANCY {
+            for (index, covariances) in self.covariance.iter_mut().enumerate() {
+                let factor = pivot[index] / pivot[row];
+                self.residuals[index] -= factor * residual;
+                covariances.iter_mut().zip(&pivot).for_each(|(entry, other)| *entry -= factor * other);
+            }
+        }
+    }
+
+    /// Takes out causes, worst first, for as long as they pass their threshold.
+    fn convict(mut self, threshold: impl Fn(Cause) -> f64) -> Vec<Culprit> {
+        let (mut culprits, mut first) = (Vec::new(), None);
+        loop {
+            let evidence: Vec<_> = self.causes.iter().map(|(_, rows)| self.evidence(rows)).collect();
+            // Of two explanations that fit alike, the likelier needs the smaller error against its own sigma.
+            // A drift may be nominal, so a step is measured by how clearly it shows.
+            let score = |k: usize| match self.causes[k].0 {
+                Cause::Reading(_) => evidence[k].0 - 2.0 * evidence[k].2.max(1.0).ln(),
+                Cause::Step { .. } => evidence[k].0 - 2.0 * evidence[k].2.clamp(1.0, 10.0 * evidence[k].0.sqrt().max(1.0)).ln(),
+            };
+            let passing = (0..self.causes.len()).filter(|&k| evidence[k].0 > threshold(self.causes[k].0));
+            let Some(worst) = passing.max_by(|&a, &b| score(a).total_cmp(&score(b))) else { break };
+            let (fall, size, _) = evidence[worst];
+            // What is left after a far larger error is mostly the error of the linearisation.
+            if (first.is_some() && fall < self.cut_off) || fall < 1e-3 * *first.get_or_insert(fall) {
+                break;
+            }
+            let scores: Vec<f64> = (0..self.causes.len()).map(score).collect();
+            let (cause, rows) = self.causes[worst].clone();
+            let normalised = fall.sqrt().copysign(self.residuals[rows[0]]);
+            rows.iter().for_each(|&row| self.drop_row(row));
+            // A rival scored as well, and is explained away by the same removal.
+            let is_rival = |&k: &usize| {
+                k != worst && scores[k] > scores[worst] - RIVALRY && self.evidence(&self.causes[k].1).0 < 0.5 * evidence[k].0
+            };
+            let mut rivals: Vec<usize> = (0..self.causes.len()).filter(is_rival).collect();
+            rivals.sort_by(|&a, &b| scores[b].total_cmp(&scores[a]));
+            culprits.push(Culprit { cause, normalised, size, rivals: rivals.into_iter().map(|k| self.causes[k].0).collect() });
+            self.causes.swap_remove(worst);
+        }
+        culprits
+    }
+}
+
+impl Fit<'_> {
+    /// Rejects bad readings and lets loads jump, as far as the settings ask for either.
+    pub fn screen(&mut self) -> Result<()> {
+        if self.settings.reject_bad_data {
+            self.remove_faulty_meters()?;
+        }
+        let follows_steps = self.settings.follow_steps && self.window.snapshots > 1 && !self.window.slow.is_empty();
+        if !self.settings.reject_bad_data && !follows_steps {
+            return Ok(());
+        }
+        let for_steps = step_threshold(self.window.slow.len() * (self.window.snapshots - 1));
+        let for_readings = self.settings.rejection_threshold.powi(2);
+        let threshold = |cause| if matches!(cause, Cause::Reading(_)) { for_readings } else { for_steps };
+        let (mut removed, mut steps) = (Vec::new(), Vec::new());
+        for _ in 0..MOST_ROUNDS {
+            let culprits = self.suspects(follows_steps, 0.5 * for_steps.min(for_readings)).convict(threshold);
+            if culprits.is_empty() {
+                break;
+            }
+            let mut dropped = Vec::new();
+            for culprit in culprits {
+                match culprit.cause {
+                    Cause::Reading(index) => {
+                        dropped.push(index as usize);
+                        let rivals = culprit.rivals.iter().filter_map(|rival| match rival {
+                            Cause::Reading(other) => Some(self.reading(&self.window.observations[*other as usize]).sensor.clone()),
+                            Cause::Step { .. } => None,
+                        });
+                        removed.push((self.window.observations[index as usize], culprit.normalised, rivals.collect()));
+                    }
+                    Cause::Step { snapshot, load } => steps.push((snapshot, self.allow_jump(snapshot, load, &culprit))),
+                }
+            }
+            let mut index = 0..;
+            self.window.observations.retain(|_| index.next().is_some_and(|index| !dropped.contains(&index)));
+            self.optimise()?;
+        }
+
+        for (observation, normalised_residual, rivals) in removed {
+            self.findings.rejected.push(Rejection { rivals, ..self.rejection(&observation, normalised_residual) });
+        }
+        self.findings.rejected.sort_by_key(|rejection| rejection.snapshot);
+        steps.sort_by_key(|step| step.0);
+        self.findings.steps = steps.into_iter().map(|(snapshot, loads)| self.load_step(snapshot as usize, &loads)).collect();
+        Ok(())
+    }
+
+    pub fn reading(&self, observation: &Observation) -> &crate::metering::Reading {
+        &self.snapshots[observation.snapshot as usize].readings[observation.reading as usize]
+    }
+
+    /// The record of an observation that is no longer in the window.
+    pub fn rejection(&self, observation: &Observation, normalised_residual: f64) -> Rejection {
+        Rejection {
+            snapshot: observation.snapshot as usize,
+            reading: self.reading(observation).clone(),
+            expected: self.predict(observation) * observation.meter.scale(self.grid),
+            normalised_residual,
+            rivals: Vec::new(),
+        }
+    }
+
+    /// Lets a load jump, and those that cannot be told from it. Returns them all.
+    fn allow_jump(&mut self, snapshot: u32, load: u32, culprit: &Culprit) -> Vec<u32> {
+        let rivals = culprit.rivals.iter().filter_map(|rival| match *rival {
+            Cause::Step { snapshot: when, load } if when == snapshot => Some(load),
+            _ => None,
+        });
+        let loads: Vec<u32> = std::iter::once(load).chain(rivals).collect();
+        // Wide enough not to hold a single load back, and to let each of a group be the one that jumped.
+        let sigma = culprit.size * if loads.len() == 1 { 5.0 } else { 1.5 };
+        for &load in &loads {
+            match self.window.jumps.binary_search_by_key(&(load, snapshot), |jump| jump.0) {
+                Ok(found) => self.window.jumps[found].1 = sigma.hypot(self.window.jumps[found].1),
+                Err(place) => self.window.jumps.insert(place, ((load, snapshot), sigma)),
+            }
+        }
+        loads
+    }
+
+    fn load_step(&self, snapshot: usize, loads: &[u32]) -> LoadStep {
+        let (network, ports) = (self.grid.network(), loads.iter().map(|&load| self.window.slow[load as usize].port as usize));
+        let power = |snapshot, port| self.state[Layout::of(&network.topology).index(snapshot, Variable::Power(port))];
+        let change: num_complex::Complex64 = ports.clone().map(|port| power(snapshot, port) - power(snapshot - 1, port)).sum();
+        let places = ports.filter_map(|port| self.grid.port_place(port)).collect();
+        LoadStep { snapshot, places, p_kw: change.re * network.base_kva, q_kvar: change.im * network.base_kva }
+    }
+
+    /// The factorised problem, with each row's residual in sigmas and that residual's variance.
+    pub fn residuals_in_sigmas(&self, tests_constant_loads: bool) -> (Linear, Vec<(f64, f64)>) {
+        let (problem, mut linear) = (self.problem(), Linear::default());
+        problem.linearise(&self.state, &mut linear);
+        for (origin, target) in linear.system.origins.iter().zip(&mut linear.targets) {
+            if tests_constant_loads && matches!(origin, Origin::Drift { .. }) {
+                target.sigma = target.sigma.max(TRIAL_DRIFT * problem.priors.feeder_size);
+            }
+        }
+        linear.factorise(problem.unknowns());
+        let variances = linear.factor.variances(&linear.plan, &linear.system.only(|origin| origin != Origin::Law));
+        let in_sigmas = (linear.remainders().zip(variances).zip(&linear.targets))
+            .map(|((remainder, variance), target)| (remainder / target.sigma, 1.0 - variance / (target.sigma * target.sigma)))
+            .collect();
+        (linear, in_sigmas)
+    }
+
+    /// The causes whose chi-square exceeds `least`, or the worst of them.
+    fn suspects(&self, follows_steps: bool, least: f64) -> Suspects {
+        let (linear, in_sigmas) = self.residuals_in_sigmas(follows_steps);
+        let mut causes = BTreeMap::<Cause, (f64, Vec<usize>)>::new();
+        for (row, (&origin, &(residual, variance))) in linear.system.origins.iter().zip(&in_sigmas).enumerate() {
+            let cause = match origin {
+                Origin::Reading(index) if self.settings.reject_bad_data && self.window.observations[index as usize].sigma > 0.0 => {
+                    Cause::Reading(index)
+                }
+                Origin::Drift { load, snapshot, .. } if follows_steps => Cause::Step { snapshot, load },
+                _ => continue,
+            };
+            let fall = if variance > LEAST_REDUNDANCY { residual * residual / variance } else { 0.0 };
+            if fall > least || matches!(cause, Cause::Step { .. }) {
+                let entry = causes.entry(cause).or_default();
+                entry.0 += fall;
+                entry.1.push(row);
+            }
+        }
+        let mut ranked: Vec<_> = causes.into_iter().filter(|(_, (fall, _))| *fall > least).collect();
+        ranked.sort_by(|a, b| b.1.0.total_cmp(&a.1.0));
+        let cut_off = ranked.get(MOST_SUSPECTS).map_or(0.0, |(_, (fall, _))| 0.5 * fall);
+        ranked.truncate(MOST_SUSPECTS);
+
+        let rows: Vec<usize> = ranked.iter().flat_map(|(_, (_, rows))| rows).copied().collect();
+        let sigmas: Vec<f64> = rows.iter().map(|&row| linear.targets[row].sigma).collect();
+        let mut covariance = linear.factor.covariance_matrix(rows.iter().map(|&row| linear.system.row(row)));
+        for (i, entries) in covariance.iter_mut().enumerate() {
+            for (j, entry) in entries.iter_mut().enumerate() {
+                *entry = f64::from(u8::from(i == j)) - *entry / (sigmas[i] * sigmas[j]);
+            }
+        }
+        let mut next = 0..;
+        let causes = ranked.into_iter().map(|(cause, (_, own))| (cause, next.by_ref().take(own.len()).collect())).collect();
+        Suspects { causes, residuals: rows.iter().map(|&row| in_sigmas[row].0).collect(), covariance, sigmas, cut_off }
+    }
+}
