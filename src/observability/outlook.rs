@@ -83,7 +83,11 @@ impl Observability {
         let precision = Precision::expected(grid, &self.problem.metering, &accuracy, states)?;
         let mut loads = Vec::new();
         for place in self.roles.unmetered_ports(grid).filter_map(|port| grid.port_place(port)) {
-            let (power, sigma) = (states[0].load(&place)?, precision.load(&place)?);
+            let (power, mut sigma) = (states[0].load(&place)?, precision.load(&place)?);
+            // What the rank leaves open owes any finite sigma to the broad prior.
+            let determined = self.determined(&place)?;
+            sigma.p_kw = if determined.active_power { sigma.p_kw } else { f64::INFINITY };
+            sigma.q_kvar = if determined.reactive_power { sigma.q_kvar } else { f64::INFINITY };
             loads.push(LoadOutlook { place, power, sigma });
         }
         loads.sort_by(|a, b| b.largest_sigma().total_cmp(&a.largest_sigma()));
@@ -138,11 +142,12 @@ impl Observability {
                 "  Operating points: the grid's loads, the metered ones varied by up to half."
             )?,
         }
-        if let Some((place, sigma)) = &outlook.worst_voltage {
-            writeln!(f, "  voltage: at worst {sigma:.1e} pu, at {place}")?;
-        }
         if !outlook.open_voltages.is_empty() {
-            writeln!(f, "  voltage: cannot be measured at {}", names(f, &outlook.open_voltages))?;
+            writeln!(f, "  voltage: undetermined at {}", names(f, &outlook.open_voltages))?;
+        }
+        if let Some((place, sigma)) = &outlook.worst_voltage {
+            let rest = if outlook.open_voltages.is_empty() { "" } else { " elsewhere" };
+            writeln!(f, "  voltage{rest}: at worst ± {sigma:.1e} pu, at {place}")?;
         }
         each(f, outlook.loads.iter(), |f, load| {
             let LoadOutlook { place, power, sigma } = load;

@@ -136,10 +136,10 @@ impl Observability {
             })?;
             let remark = match (criterion.is_met(), self.is_observable(), self.snapshots()) {
                 _ if criterion.is_met_for_one_snapshot() => {
-                    "One snapshot is enough, as p or q is read at each unmetered bus."
+                    "One snapshot gives full rank, as p or q is read at each unmetered bus."
                 }
                 (true, ..) => {
-                    "Two snapshots are enough, or one if p or q were read at each unmetered bus."
+                    "Two snapshots give full rank; one would if p or q were read at each unmetered bus."
                 }
                 (false, true, _) => "It is sufficient but not necessary; the rank decides.",
                 (false, false, _) => {

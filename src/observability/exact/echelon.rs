@@ -4,7 +4,10 @@
 //! When columns and rows both come from the leaves of a tree toward its root, a row never gets past the bus above
 //! its own, so each takes constant time.
 
-use super::field::{Field, invert_all};
+use super::{
+    field::{Field, invert_all},
+    tape::Step,
+};
 
 /// A sparse row: `(column, value)`.
 pub(super) type Row<F> = Vec<(u32, F)>;
@@ -28,14 +31,6 @@ struct Label {
     seniority: u32,
 }
 
-/// `row ← keep·row + take·pivot`.
-struct Step<F> {
-    row: u32,
-    pivot: u32,
-    keep: F,
-    take: F,
-}
-
 /// A matrix in row echelon form. Columns from `unknowns` on are right-hand sides, and get no pivot.
 pub(super) struct Echelon<F> {
     pivots: Vec<Pivot>,
@@ -43,7 +38,7 @@ pub(super) struct Echelon<F> {
     merged: Row<F>,
     rows: usize,
     rank: usize,
-    /// The steps taken, if they were asked for.
+    /// The steps taken on the rows, if they were asked for.
     steps: Option<Vec<Step<F>>>,
     /// The inverse of each pivot's first entry, once `finish` has run.
     inverses: Vec<F>,
@@ -111,7 +106,7 @@ impl<F: Field> Echelon<F> {
             merge((keep, &row[1..]), (take, &other[1..]), &mut self.merged);
             std::mem::swap(row, &mut self.merged);
             if let Some(steps) = &mut self.steps {
-                steps.push(Step { row: label.row, pivot: pivot.label.row, keep, take });
+                steps.push(Step { to: label.row, from: pivot.label.row, keep, take });
             }
         }
         row.clear();
@@ -130,55 +125,37 @@ impl<F: Field> Echelon<F> {
 
     /// Makes `x` a null vector, given its values at the free columns and at the right-hand sides.
     pub fn complete(&self, x: &mut [F]) {
-        self.substitute(x, |_| F::zero());
-    }
-
-    fn substitute(&self, x: &mut [F], target: impl Fn(usize) -> F) {
-        for (column, pivot) in self.pivots.iter().enumerate().rev().filter(|(_, p)| p.length > 0) {
-            let rest = &self.entries[pivot.start..][1..pivot.length as usize];
-            let missing = (rest.iter())
-                .fold(target(pivot.label.row as usize), |sum, &(k, a)| sum - a * x[k as usize]);
-            x[column] = missing * self.inverses[column];
+        for (column, _, rest) in self.pivots_from_the_last() {
+            let sum = rest.iter().fold(F::zero(), |sum, &(k, a)| sum - a * x[k as usize]);
+            x[column] = sum * self.inverses[column];
         }
     }
 
-    /// The `x` with `A·x = targets`, where there is exactly one. It needs the steps.
-    pub fn solve(&self, mut targets: Vec<F>) -> Vec<F> {
-        for step in self.steps.iter().flatten() {
-            let (row, pivot) = (step.row as usize, step.pivot as usize);
-            targets[row] = F::combine(step.keep, targets[row], step.take, targets[pivot]);
-        }
-        let mut x = vec![F::zero(); self.pivots.len()];
-        self.substitute(&mut x, |row| targets[row]);
-        x
+    /// The column, the number and the further entries of each pivot row.
+    fn pivots_from_the_last(&self) -> impl Iterator<Item = (usize, u32, &[(u32, F)])> {
+        let pivots = self.pivots.iter().enumerate().rev().filter(|(_, pivot)| pivot.length > 0);
+        pivots.map(|(column, pivot)| {
+            (column, pivot.label.row, &self.entries[pivot.start..][1..pivot.length as usize])
+        })
     }
 
-    /// The transpose of [`solve`](Self::solve): how `weightsᵀ·x` depends on each target.
-    pub fn solve_transposed(&self, mut weights: Vec<F>) -> Vec<F> {
-        let mut by_row = vec![F::zero(); self.rows];
-        for (column, pivot) in self.pivots.iter().enumerate() {
-            if pivot.length > 0 && !weights[column].is_zero() {
-                let share = weights[column] * self.inverses[column];
-                by_row[pivot.label.row as usize] = share;
-                for &(k, a) in &self.entries[pivot.start..][1..pivot.length as usize] {
-                    weights[k as usize] -= a * share;
-                }
-            }
-        }
-        self.undo(&mut by_row);
-        by_row
+    /// The steps that solve `A·x = b`, in cells that hold `b` and after it `x`, which starts as zero.
+    /// It needs the steps of the elimination.
+    pub fn solution_steps(&self) -> impl Iterator<Item = Step<F>> {
+        let first = self.rows as u32;
+        let substitution = self.pivots_from_the_last().flat_map(move |(column, row, rest)| {
+            let (to, inverse) = (first + column as u32, self.inverses[column]);
+            let terms = rest.iter().map(move |&(k, a)| (first + k, -(a * inverse)));
+            let terms = terms.chain([(row, inverse)]);
+            terms.map(move |(from, take)| Step { to, from, keep: F::one(), take })
+        });
+        self.steps.iter().flatten().copied().chain(substitution)
     }
 
     /// Turns weights on the reduced rows into the weights on the inserted rows that give the same sum.
     /// It needs the steps.
     pub fn undo(&self, weights: &mut [F]) {
-        for step in self.steps.iter().flatten().rev() {
-            let weight = weights[step.row as usize];
-            if !weight.is_zero() {
-                weights[step.pivot as usize] += step.take * weight;
-                weights[step.row as usize] = step.keep * weight;
-            }
-        }
+        self.steps.iter().flatten().rev().for_each(|step| step.apply_transposed(weights));
     }
 }
 

@@ -15,6 +15,7 @@ use super::{
     echelon::{Echelon, FIRM},
     field::{Dice, Fp, Purpose, invert_all},
     problem::{Chains, Direction, Problem, Stage},
+    tape::Tape,
 };
 use crate::{jacobian::variables::Variable, metering::slots};
 
@@ -47,8 +48,7 @@ struct Value {
 
 /// The map from the free values (side 0) to the bound ones (side 1), and the members found to be joined so far.
 struct Search {
-    echelon: Echelon<Fp>,
-    columns: usize,
+    map: Tape,
     sides: [Vec<Value>; 2],
     joined: UnionFind<usize>,
     dice: Dice,
@@ -65,14 +65,18 @@ impl Problem {
             true => (members, sides),
             false => self.split(direction, true),
         };
-        let echelon = self.pin(&members, &mut free, true).finish();
-        let mut search = Search {
-            echelon,
-            columns: self.columns.count,
-            sides: [free, bound],
-            joined: UnionFind::new(members.len()),
-            dice: Dice::new(Purpose::Groups),
+        let mut dice = Dice::new(Purpose::Groups);
+        let to_state = {
+            let echelon = self.pin(&members, &mut free, true).finish();
+            let (rows, cells) = (echelon.rows(), echelon.rows() + self.columns.count);
+            let pins = free.iter().map(|value| value.row as u32).collect();
+            let ends = [pins, (rows as u32..cells as u32).collect()];
+            Tape::record(echelon.solution_steps(), cells, ends, || dice.real())
         };
+        let map =
+            to_state.narrowed(bound.iter().map(|value| value.column as usize), || dice.real());
+        let mut search =
+            Search { map, sides: [free, bound], joined: UnionFind::new(members.len()), dice };
         search.join_all();
 
         let mut clusters = vec![Cluster::default(); members.len()];
@@ -86,7 +90,8 @@ impl Problem {
         for value in &search.sides[0] {
             clusters[search.joined.find_mut(value.member)].deficiency += 1;
         }
-        let [plain, labelled] = search.moments(0, |_| true).map(|weights| search.state(&weights));
+        let [plain, labelled] =
+            search.moments(0, |_| true).map(|weights| to_state.carry(0, &weights));
         let magnitudes = |x: &[Fp]| -> Vec<Fp> {
             let of_node = |node| {
                 let changes = (0..self.snapshots)
@@ -150,7 +155,8 @@ impl Problem {
 
 impl Search {
     fn join_all(&mut self) {
-        for round in 0_u32.. {
+        // Small sets are the most common, so the slight thinnings come round most often.
+        for halvings in (1..).flat_map(|cycle: u32| 0..=(2 * cycle).min(u32::BITS)) {
             // Bound values that touch no set but their own need nothing more, and then neither do the free ones.
             let unfinished = self.join_lone_neighbours(0, 0);
             if unfinished.is_empty() {
@@ -162,7 +168,6 @@ impl Search {
                 self.spread(1, start);
             }
             // Many small ones are found at once, by thinning the sets out until a value touches only one.
-            let halvings = round % (2 + self.joined.len().ilog2());
             self.join_lone_neighbours(1, halvings);
             self.join_lone_neighbours(0, halvings + 1);
         }
@@ -186,31 +191,11 @@ impl Search {
         moments
     }
 
-    /// The change of the state that gives the free values these changes.
-    fn state(&self, weights: &[Fp]) -> Vec<Fp> {
-        let mut targets = vec![Fp::zero(); self.echelon.rows()];
-        self.sides[0].iter().zip(weights).for_each(|(value, &weight)| targets[value.row] = weight);
-        self.echelon.solve(targets)
-    }
-
-    /// Takes weights on one side to the other, through the map or its transpose.
-    fn carry(&self, side: usize, weights: &[Fp]) -> Vec<Fp> {
-        let [free, bound] = &self.sides;
-        if side == 0 {
-            let state = self.state(weights);
-            return bound.iter().map(|value| state[value.column as usize]).collect();
-        }
-        let mut by_column = vec![Fp::zero(); self.columns];
-        bound.iter().zip(weights).for_each(|(value, &w)| by_column[value.column as usize] = w);
-        let by_row = self.echelon.solve_transposed(by_column);
-        free.iter().map(|value| by_row[value.row]).collect()
-    }
-
     /// Joins a member's set with all that its values on one side touch. Returns whether it grew.
     fn spread(&mut self, side: usize, member: usize) -> bool {
         let own = self.joined.find_mut(member);
         let [weights] = self.moments(side, |set| set == own);
-        let reached = self.carry(side, &weights);
+        let reached = self.map.carry(side, &weights);
         let mut grew = false;
         for (value, _) in self.sides[1 - side].iter().zip(reached).filter(|(_, x)| !x.is_zero()) {
             grew |= self.joined.union(member, value.member);
@@ -225,7 +210,7 @@ impl Search {
             .map(|_| self.dice.real().value().trailing_zeros() >= halvings)
             .collect();
         let [plain, once, twice] =
-            self.moments(side, |set| kept[set]).map(|w| self.carry(side, &w));
+            self.moments(side, |set| kept[set]).map(|w| self.map.carry(side, &w));
         // The factor `label − own label` removes a value's own set from each sum.
         let targets = &self.sides[1 - side];
         let own: Vec<Fp> = targets.iter().map(|v| label(self.joined.find_mut(v.member))).collect();

@@ -11,6 +11,7 @@ mod figures;
 mod groups;
 mod point;
 mod problem;
+mod tape;
 
 pub(super) use figures::Lines;
 pub(super) use groups::Cluster;
