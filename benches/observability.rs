@@ -10,6 +10,9 @@ use feederscope::{
     simulate::{RandomFeeder, Shape},
 };
 
+/// Makes a feeder of so many buses.
+type Feeder = fn(usize) -> RandomFeeder;
+
 /// A fifth of the loads are unmetered, and three tenths have a smart meter.
 fn metering(grid: &Grid) -> Result<Metering> {
     let with = |digits: &'static [usize]| {
@@ -34,7 +37,7 @@ fn check(metering: &Metering, snapshots: usize) -> Result<(Observability, usize)
 
 fn main() -> Result<()> {
     println!("{:<22}{:>9}{:>12}{:>11}{:>9}", "feeder", "buses", "deficiency", "ms", "growth");
-    let feeders: [(&str, &[usize], fn(usize) -> RandomFeeder); 5] = [
+    let feeders: [(&str, &[usize], Feeder); 5] = [
         ("tree", &[1_000, 10_000, 100_000], RandomFeeder::new),
         ("chain", &[10_000, 100_000], |buses| RandomFeeder::new(buses).shape(Shape::Chain)),
         ("star", &[10_000, 100_000], |buses| RandomFeeder::new(buses).shape(Shape::Star)),
@@ -59,6 +62,8 @@ fn main() -> Result<()> {
     println!("{:<43}{time:>11.1}", "groups");
     let time = milliseconds(|| Ok(check(&large, 2)?.0.critical_sensors()))?;
     println!("{:<43}{time:>11.1}", "critical sensors");
+    let time = milliseconds(|| Ok(check(&large, 2)?.0.to_string()))?;
+    println!("{:<43}{time:>11.1}", "the printed report, with the precision");
 
     println!("\nIEEE 34, Scenario B");
     let small = Scenario::B.metering(&feeders::ieee34())?;

@@ -5,7 +5,8 @@ mod observability_support;
 use std::collections::HashSet;
 
 use feederscope::{
-    Branch, Caveat, Id, Impedance, Metering, Observability, Role, Sensor, UnmeteredLoad,
+    Branch, Caveat, Grid, Id, Impedance, Metering, Observability, Role, Sensor, Source,
+    UnmeteredLoad,
     feeders::{self, Scenario},
 };
 use observability_support::*;
@@ -124,6 +125,21 @@ fn with_one_ratio_the_criterion_and_the_rank_agree() {
         met += usize::from(report.is_observable());
     }
     assert!((300..1200).contains(&met));
+}
+
+#[test]
+fn disjoint_paths_need_neither_differing_ratios_nor_conventional_loads() {
+    let (mut dice, mut met) = (dice(7), 0);
+    for round in 0..1000 {
+        let (parents, roles) = random_layout(&mut dice, 4 + round % 20);
+        let loaded = tree(&parents, || one_cable(&mut dice));
+        let grid = Grid::builder().buses(loaded.buses().to_vec()).source(Source::new(0));
+        let grid = grid.branches(loaded.branches().to_vec()).build().unwrap();
+        let report = check(&with_roles(&grid, &roles.replacen('O', "C", round % 4)), 2);
+        assert!(report.is_observable() || !report.criterion().is_met(), "{parents:?} {roles}");
+        met += usize::from(report.criterion().is_met());
+    }
+    assert!(met > 200, "{met}");
 }
 
 #[test]

@@ -55,7 +55,6 @@ fn agrees_with_monte_carlo(snapshots: u64, ratio_sigma_kvar: f64) {
     for (sum, sensor) in squares.iter().zip(&sensors) {
         let seen = (sum / (DRAWS * snapshots) as f64).sqrt();
         let expected = report.precision().unwrap().of(sensor).unwrap();
-        println!("{sensor}: {seen} {expected} {}", seen / expected);
         assert!((seen / expected - 1.0).abs() < 0.1, "{sensor}: {seen}, not {expected}");
     }
 }

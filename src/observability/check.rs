@@ -230,6 +230,10 @@ impl Observability {
             let Problem { grid, metering, snapshots, .. } = &self.problem;
             let with = |case| Problem::new(grid, metering, *snapshots, case).deficiency();
             let mut caveats = Vec::new();
+            if self.criterion.is_met() && self.is_observable() && *snapshots > 1 {
+                // The paths give full rank without help from the ratios or the conventional loads.
+                return caveats;
+            }
             let deficiency = with((Lines::OneRatio, Injections::All));
             if deficiency > self.deficiency() {
                 caveats.push(Caveat::NeedsDifferingRatios { deficiency });
