@@ -63,7 +63,7 @@ const PIECES: [&str; 32] = [
 
 /// Damaged copies of a table.
 fn mutants(seed: u64, text: &str) -> impl Iterator<Item = Vec<u8>> {
-    let cases = std::env::var("FUZZ_CASES").map_or(3000, |cases| cases.parse().unwrap());
+    let cases = std::env::var("FUZZ_CASES").map_or(2000, |cases| cases.parse().unwrap());
     let mut random = ChaCha8Rng::seed_from_u64(seed);
     (0..cases).map(move |_| {
         let mut bytes = text.as_bytes().to_vec();

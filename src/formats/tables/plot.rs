@@ -137,17 +137,13 @@ impl ResultTable {
 
     /// A panel for each load, the largest first.
     fn load_panels(&self, loads: impl Iterator<Item = Place>) -> Result<Vec<Panel>> {
-        let times: Option<Vec<f64>> = self.moments.iter().map(|moment| moment.time_s).collect();
-        let xs = times
-            .filter(|times| times.is_sorted_by(|a, b| a < b))
-            .unwrap_or_else(|| (0..self.moments.len()).map(|x| x as f64).collect());
         let mut series: FxHashMap<Place, Vec<Point>> =
             loads.map(|place| (place, Vec::new())).collect();
-        for (moment, &x) in self.moments.iter().zip(&xs) {
+        for (x, moment) in self.moments.iter().enumerate() {
             for Row { place, figures } in &self.rows[moment.rows.clone()] {
                 if let Some(points) = series.get_mut(place) {
                     points.push(Point {
-                        x: x - xs[0],
+                        x: x as f64,
                         value: figures[ACTIVE_POWER].0,
                         sigma: figures[ACTIVE_POWER].1,
                     });
@@ -167,10 +163,10 @@ impl ResultTable {
             series.into_iter().map(|(place, points)| (size(&points), place, points)).collect();
         series.sort_by(|a, b| b.0.total_cmp(&a.0).then_with(|| a.1.cmp(&b.1)));
 
-        let mut marked = vec![0, (xs.len() - 1) / 2, xs.len() - 1];
+        let count = self.moments.len();
+        let mut marked = vec![0, count / 2, count - 1];
         marked.dedup();
-        let marks: Vec<_> =
-            marked.iter().map(|&at| (xs[at] - xs[0], self.short_label(at))).collect();
+        let marks: Vec<_> = marked.iter().map(|&at| (at as f64, self.short_label(at))).collect();
         let panel = |(_, place, points): (f64, Place, Vec<Point>)| {
             if points.is_empty() {
                 return Err(Error::option(

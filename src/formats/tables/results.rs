@@ -5,6 +5,7 @@ use std::{borrow::Cow, fmt::Write, ops::Range};
 use super::cell::FORMULA_STARTS;
 use crate::{
     error::Result,
+    estimator::Estimate,
     grid::{Grid, Place},
     jacobian::GridState,
     metering::{Quantity, Sensor},
@@ -45,7 +46,6 @@ pub struct ResultTable {
 #[derive(Debug, Clone)]
 pub(super) struct Moment {
     pub label: String,
-    pub time_s: Option<f64>,
     pub rows: Range<usize>,
 }
 
@@ -62,18 +62,30 @@ impl ResultTable {
         Self::default()
     }
 
+    /// Adds each snapshot of an estimate, with its sigmas.
+    ///
+    /// # Errors
+    /// Those of [`SnapshotEstimate::read`](crate::SnapshotEstimate::read).
+    pub fn push(&mut self, estimate: &Estimate) -> Result<()> {
+        self.has_sigmas = true;
+        estimate.snapshots().try_for_each(|snapshot| {
+            self.push_moment(snapshot.label(), estimate.grid(), |sensor| {
+                snapshot.read(sensor).map(|read| (read.value, read.sigma))
+            })
+        })
+    }
+
     /// Adds a state that has no sigmas, such as a power flow's. Beside estimates its sigmas are 0.
     ///
     /// # Errors
     /// Those of [`GridState::read`].
     pub fn push_state(&mut self, label: &str, state: &GridState) -> Result<()> {
-        self.push_moment(label, None, state.grid(), |sensor| Ok((state.read(sensor)?, 0.0)))
+        self.push_moment(label, state.grid(), |sensor| Ok((state.read(sensor)?, 0.0)))
     }
 
     fn push_moment(
         &mut self,
         label: &str,
-        time_s: Option<f64>,
         grid: &Grid,
         read: impl Fn(&Sensor) -> Result<(f64, f64)>,
     ) -> Result<()> {
@@ -87,7 +99,7 @@ impl ResultTable {
         }
         let label =
             if label.is_empty() { self.moments.len().to_string() } else { label.to_owned() };
-        self.moments.push(Moment { label, time_s, rows: start..self.rows.len() });
+        self.moments.push(Moment { label, rows: start..self.rows.len() });
         Ok(())
     }
 
@@ -125,7 +137,7 @@ impl ResultTable {
         csv
     }
 
-    /// `{"snapshots": [{"time", "time_s", "buses": [{"bus", "phase", "v_pu", "v_sigma", …}]}]}`, with the
+    /// `{"snapshots": [{"time", "buses": [{"bus", "phase", "v_pu", "v_sigma", …}]}]}`, with the
     /// names of [`to_csv`](Self::to_csv) and `angle_sigma`.
     ///
     /// JSON has no infinity, so the sigma of an undetermined value is `null`.
@@ -137,9 +149,6 @@ impl ResultTable {
                 &mut json,
                 format_args!("{separator}\n  {{\"time\": {}", json_string(&moment.label)),
             );
-            if let Some(time_s) = moment.time_s {
-                put_member(&mut json, "time_s", time_s);
-            }
             json.push_str(", \"buses\": [");
             for (index, Row { place, figures }) in self.rows[moment.rows.clone()].iter().enumerate()
             {
