@@ -11,7 +11,7 @@ const NAMES: [&str; 5] = ["=1+1", "@SUM(A1)", "-7", "a,\"b\";c", "<b>&\u{1}</b>"
 
 /// A chain whose last load no reading reaches.
 fn estimate() -> Estimate {
-    let line = Impedance::Ohms { r: 0.5, x: 0.3 };
+    let line = Impedance::ohms(0.5, 0.3);
     let grid = Grid::builder()
         .buses(NAMES.map(|name| Bus::new(name, 10.0)))
         .branches(NAMES.windows(2).map(|ends| Branch::line(ends[0], ends[1], line)))
