@@ -7,7 +7,7 @@
 
 use std::{
     cmp::Reverse,
-    collections::{BTreeMap, BinaryHeap, VecDeque},
+    collections::{BTreeMap, BinaryHeap},
 };
 
 use num_complex::Complex64;
@@ -61,7 +61,8 @@ impl Cliques {
                 ));
             }
             if this.leader[near] != this.leader[far] {
-                let distance = (network.coefficients.impedance[link] / this.level[far]).norm();
+                let distance = (network.coefficients.impedance[link] / this.level[far]).norm()
+ + this.mismatch(grid, link).norm();
                 join(&mut graph, [near, far].map(|bus| this.leader[bus]), distance);
             }
         }
@@ -77,26 +78,29 @@ impl Cliques {
         Ok(this)
     }
 
-    /// Searches from each root, along ties before any other link.
+    /// Spreads the levels along a shortest spanning tree, which holds the ties and leaves a loop's mismatch to
+    /// its longest link.
     fn tie_buses(grid: &Grid) -> Self {
         let (network, topology) = (grid.network(), &grid.network().topology);
         let mut leader = vec![usize::MAX; topology.buses()];
         let mut level = vec![Complex64::ONE; topology.buses()];
-        let roots = topology.islands.iter().map(|island| island.start);
-        let mut pending: VecDeque<_> = roots.map(|root| (root, root, Complex64::ONE)).collect();
-        while let Some((bus, its_leader, its_level)) = pending.pop_front() {
-            if leader[bus] != usize::MAX {
-                continue;
-            }
-            (leader[bus], level[bus]) = (its_leader, its_level);
-            for (link, far) in topology.links_at(bus) {
-                let (other, ratio) = (topology.end(link, !far), network.coefficients.ratio[link]);
-                let beyond = if far { its_level / ratio } else { its_level * ratio };
-                if is_tie(network, link) {
-                    pending.push_front((other, its_leader, beyond));
-                } else {
-                    pending.push_back((other, other, beyond));
-                }
+        // The links that leave a bus, by length. Floats that are not negative have the order of their bits.
+        let leaving = |bus: usize| {
+            let length = |link: usize| network.coefficients.impedance[link].norm().to_bits();
+            topology.links_at(bus).map(move |(link, far)| Reverse((length(link), link, far)))
+        };
+        let mut pending = BinaryHeap::new();
+        for root in topology.islands.iter().map(|island| island.start) {
+            leader[root] = root;
+            pending.extend(leaving(root));
+        }
+        while let Some(Reverse((_, link, far))) = pending.pop() {
+            let (from, to) = (topology.end(link, far), topology.end(link, !far));
+            if leader[to] == usize::MAX {
+                let ratio = network.coefficients.ratio[link];
+                level[to] = if far { level[from] / ratio } else { level[from] * ratio };
+                leader[to] = if is_tie(network, link) { leader[from] } else { to };
+                pending.extend(leaving(to));
             }
         }
         Self { leader, level, cliques: Vec::new() }

@@ -40,6 +40,8 @@ pub struct Relaxation {
     constraints: Vec<Constraint>,
     blocks: Vec<Block>,
     regulariser: Terms,
+    /// The regulariser's weight per pu.
+    alpha: f64,
 }
 
 /// The optimum of a [`Relaxation`].
@@ -128,6 +130,7 @@ impl Relaxation {
             constraints,
             blocks,
             regulariser,
+            alpha,
         })
     }
 
@@ -154,6 +157,10 @@ impl Relaxation {
     /// The linear part of the cost: `α·Tr(M·V)`, summed over the snapshots.
     pub fn regulariser(&self) -> &[(usize, f64)] {
         &self.regulariser
+    }
+
+    pub(crate) fn alpha(&self) -> f64 {
+        self.alpha
     }
 
     pub(crate) fn options(&self) -> &RelaxationOptions {

@@ -7,7 +7,10 @@ use num_complex::Complex64;
 
 use super::{JacobianColumn, JacobianNode, Part};
 use crate::{
-    grid::{End, Grid, Phase, matrix},
+    grid::{
+        End, Grid, Phase,
+        matrix::{self, PhaseMatrix},
+    },
     jacobian::{
         equations::Equations,
         variables::{Layout, Variable},
@@ -94,19 +97,26 @@ impl<'a> Reduction<'a> {
             }
             return;
         };
-        let admittance = invert(&network.coefficients.impedance[first * width..][..width * width]);
+        let row = |phase: usize| (first + phase) * width..(first + phase + 1) * width;
+        let is_coupled = |phase: &usize| {
+            network.coefficients.ratio[row(*phase)].iter().any(|ratio| *ratio != matrix::ZERO)
+        };
         let live =
             topology.live[topology.end(link, false)] & topology.live[topology.end(link, true)];
-        for phase in slots(live) {
+        let present = slots(live).filter(is_coupled);
+        // A conductor that is not there must not make the others' impedance singular.
+        let mut impedance = matrix::IDENTITY;
+        for phase in present.clone() {
+            impedance[3 * phase..][..width]
+                .copy_from_slice(&network.coefficients.impedance[row(phase)]);
+        }
+        let admittance = invert(&impedance);
+        let sign = if near_end == End::From { 1.0 } else { -1.0 };
+        for phase in present {
             let current = Variable::Current(first + phase);
-            let ratios = &network.coefficients.ratio[(first + phase) * width..][..width];
             match admittance {
                 Some(rows) => self.set(current, Fate::Ohm(rows[phase])),
-                None if ratios.iter().all(|ratio| *ratio == matrix::ZERO) => {}
-                None => {
-                    let sign = if near_end == End::From { 1.0 } else { -1.0 };
-                    self.keep(current, sign / self.current_unit);
-                }
+                None => self.keep(current, sign / self.current_unit),
             }
         }
     }
@@ -216,15 +226,11 @@ impl<'a> Reduction<'a> {
     }
 }
 
-/// The rows of the inverse of a 1×1 or 3×3 impedance, unless it is singular.
-fn invert(impedance: &[Complex64]) -> Option<[[Complex64; 3]; 3]> {
-    let inverse = if let [single] = impedance {
-        [single.inv(); 9]
-    } else {
-        let size = |row: usize| impedance[3 * row..][..3].iter().map(|z| z.norm()).sum::<f64>();
-        let scaled = matrix::inverse(&std::array::from_fn(|k| impedance[k] / size(k / 3)))?;
-        std::array::from_fn(|k| scaled[k] / size(k % 3))
-    };
-    let rows = std::array::from_fn(|row| std::array::from_fn(|column| inverse[3 * row + column]));
-    inverse.iter().all(|entry| entry.is_finite()).then_some(rows)
+/// The rows of the inverse of an impedance, unless it is singular.
+fn invert(impedance: &PhaseMatrix) -> Option<[[Complex64; 3]; 3]> {
+    let size = |row: usize| impedance[3 * row..][..3].iter().map(|z| z.norm()).sum::<f64>();
+    let scaled = matrix::inverse(&std::array::from_fn(|k| impedance[k] / size(k / 3)))?;
+    let rows: [[Complex64; 3]; 3] =
+        std::array::from_fn(|i| std::array::from_fn(|j| scaled[3 * i + j] / size(j)));
+    rows.as_flattened().iter().all(|entry| entry.is_finite()).then_some(rows)
 }

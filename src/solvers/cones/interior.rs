@@ -14,6 +14,10 @@ const MOST_NAMED: usize = 6;
 /// A constraint with less than this share of the largest weight in a proof of infeasibility is not named.
 const LEAST_BLAME: f64 = 1e-3;
 
+/// What the solver adds to the diagonal of its linear systems. Its own 1e-8 swamps the variance of a small
+/// load's reading, in pu.
+const REGULARISATION: f64 = 1e-10;
+
 pub(super) struct Optimum {
     pub values: Vec<f64>,
     pub objective: f64,
@@ -26,7 +30,8 @@ fn failure(cause: impl ToString) -> Error {
 }
 
 pub(super) fn solve(relaxation: &Relaxation) -> Result<Optimum> {
-    let mut solution = run(&Standard::new(relaxation))?;
+    let problem = Standard::new(relaxation);
+    let mut solution = run(&problem)?;
     let converged = match solution.status {
         SolverStatus::Solved | SolverStatus::AlmostSolved => true,
         SolverStatus::PrimalInfeasible | SolverStatus::AlmostPrimalInfeasible => {
@@ -45,27 +50,45 @@ pub(super) fn solve(relaxation: &Relaxation) -> Result<Optimum> {
     }
     solution.x.truncate(relaxation.variables().len());
     let iterations = solution.iterations as usize;
-    Ok(Optimum { values: solution.x, objective: solution.obj_val, iterations, converged })
+    let objective = solution.obj_val * problem.cost_unit;
+    Ok(Optimum { values: solution.x, objective, iterations, converged })
 }
 
+/// Tries the settings that suit most feeders, and where they stall the solver's own.
 fn run(problem: &Standard) -> Result<DefaultSolution<f64>> {
-    let settings = DefaultSettings {
+    let usual = DefaultSettings {
         verbose: false,
         // The blocks are cliques already.
         #[cfg(feature = "psd")]
         chordal_decomposition_enable: false,
         ..DefaultSettings::default()
     };
-    let Standard { quadratic, linear, matrix, targets, cones } = problem;
-    let attempt = std::panic::AssertUnwindSafe(|| {
+    let tuned = DefaultSettings {
+        // The per-unit base has scaled the problem. Equilibration undoes that, and takes up to thrice the steps.
+        equilibrate_enable: false,
+        static_regularization_constant: REGULARISATION,
+        ..usual.clone()
+    };
+    let stalled = |solution: &DefaultSolution<f64>| {
+        use SolverStatus::{InsufficientProgress, MaxIterations, NumericalError};
+        matches!(solution.status, InsufficientProgress | MaxIterations | NumericalError)
+    };
+    match attempt(problem, tuned) {
+        Ok(solution) if !stalled(&solution) => Ok(solution),
+        first => attempt(problem, usual).or(first),
+    }
+}
+
+fn attempt(problem: &Standard, settings: DefaultSettings<f64>) -> Result<DefaultSolution<f64>> {
+    let Standard { quadratic, linear, matrix, targets, cones, .. } = problem;
+    let solve = std::panic::AssertUnwindSafe(|| {
         let mut solver = DefaultSolver::new(quadratic, linear, matrix, targets, cones, settings)
             .map_err(|error| failure(format!("the conic solver refused it ({error})")))?;
         solver.solve();
         Ok(solver.solution)
     });
     // Clarabel panics where a factorisation or an eigenvalue routine fails.
-    std::panic::catch_unwind(attempt)
-        .unwrap_or_else(|_| Err(failure("the conic solver broke down")))
+    std::panic::catch_unwind(solve).unwrap_or_else(|_| Err(failure("the conic solver broke down")))
 }
 
 /// Names the user's exact facts that weigh most in the solver's proof that they cannot all hold.

@@ -12,6 +12,8 @@ pub(super) struct Standard {
     pub matrix: CscMatrix<f64>,
     pub targets: Vec<f64>,
     pub cones: Vec<SupportedConeT<f64>>,
+    /// What its cost has been divided by.
+    pub cost_unit: f64,
 }
 
 #[derive(Default)]
@@ -33,13 +35,12 @@ impl Standard {
         }
         let mut rows = Rows::default();
         for constraint in relaxation.constraints() {
-            // A reading that says next to nothing must not bring a huge coefficient.
-            let scale = match constraint.relation {
-                Relation::Near { sigma } => 1.0 / sigma.max(1.0),
-                _ => 1.0,
-            };
+            let sigma =
+                if let Relation::Near { sigma } = constraint.relation { sigma } else { 0.0 };
+            let largest = largest(&constraint.terms).max(sigma);
+            let scale = if largest > 0.0 { 1.0 / largest } else { 1.0 };
             rows.add(&constraint.terms, scale);
-            if let Relation::Near { sigma } = constraint.relation {
+            if sigma > 0.0 {
                 // An absolute value is the sum of two parts that are not negative.
                 let signs: &[f64] = if options.absolute_loss { &[1.0, -1.0] } else { &[1.0] };
                 for sign in signs {
@@ -70,7 +71,14 @@ impl Standard {
                 rows.add_semidefinite(block);
             }
         }
-        let twos = vec![2.0; squared.len()];
+        // The solver's tolerances are absolute. Without residuals, alpha is only a factor of the whole cost.
+        let cost_unit = match relaxation.alpha() {
+            alpha if size > first_residual => alpha.max(1.0),
+            alpha if alpha > 0.0 => alpha,
+            _ => 1.0,
+        };
+        linear.iter_mut().for_each(|weight| *weight /= cost_unit);
+        let twos = vec![2.0 / cost_unit; squared.len()];
         let Rows { rows, columns, values, targets, cones } = rows;
         Self {
             quadratic: CscMatrix::new_from_triplets(size, size, squared.clone(), squared, twos),
@@ -78,8 +86,13 @@ impl Standard {
             matrix: CscMatrix::new_from_triplets(targets.len(), size, rows, columns, values),
             targets,
             cones,
+            cost_unit,
         }
     }
+}
+
+fn largest(terms: &[(usize, f64)]) -> f64 {
+    terms.iter().fold(0.0, |largest, term| term.1.abs().max(largest))
 }
 
 impl Rows {
