@@ -36,6 +36,7 @@ fn a_name_gives_unit_sign_and_phase() {
     let line_to_neutral = 24_900.0 / 3.0_f64.sqrt();
     for (name, written, sensor, expected) in [
         ("Import kW", 2.0, &p, 2.0),
+        ("Import K W", 2.0, &p, 2.0),
         ("generation [MW]", 2.0, &p, -2000.0),
         ("ActivePowerConsumedW", 2.0, &p, 0.002),
         ("p_load_kw", -2.0, &p, -2.0),
@@ -86,6 +87,24 @@ fn what_a_name_leaves_open_comes_from_the_caller() {
 fn units_may_stand_in_a_row_of_their_own() {
     let snapshots = read(&export(), "time,bus,Import,Export\n,,W,W\n10:00,822,500,2000\n");
     assert_eq!(series(&snapshots, &Sensor::active_power(822)), [Some(-1.5)]);
+}
+
+#[test]
+fn a_cell_may_repeat_its_columns_unit_and_no_other() {
+    let snapshots = read(&export(), "time;bus;Import kW\n10:00;822;2,5 kW\n");
+    assert_eq!(series(&snapshots, &Sensor::active_power(822)), [Some(2.5)]);
+    assert!(
+        refusal(&export(), "time;bus;Import kW\n10:00;822;2,5 MW\n").contains("expected a number")
+    );
+}
+
+#[test]
+fn a_meter_at_the_source_is_pointed_out() {
+    let data = export().read(b"time,bus,Import kW\n10:00,800,1000\n").unwrap();
+    assert!(
+        data.notes[0]
+            .starts_with("row 2, active power at bus 800 = 1000 kW says that the source takes")
+    );
 }
 
 #[test]

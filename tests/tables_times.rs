@@ -58,6 +58,7 @@ fn spellings_of_one_instant() {
         "20260623T140500Z",
         "202606231405",
         "1782223500",
+        "46196.586806",
         "1782223500000",
     ] {
         let snapshots = of_one_bus(&Dialect::new(), &[time]).unwrap();

@@ -212,6 +212,10 @@ impl Score<'_> {
             alone.voltages.rmse(),
             voltages.cells(4)
         )?;
+        writeln!(
+            out,
+            "A forecast's error lasts all day, so one load's share in its band varies with --seed."
+        )?;
         summary.warnings().iter().try_for_each(|line| writeln!(out, "{line}"))?;
         Ok(writeln!(
             out,

@@ -42,6 +42,10 @@ pub(super) const DATE: [&str; 3] = ["date", "read_date", "reading_date"];
 const EPOCH: DateTime = date(1970, 1, 1).at(0, 0, 0, 0);
 const DAY_S: f64 = 86_400.0;
 
+/// A spreadsheet's day 0, and its days of the years 2000 to 2099.
+const SPREADSHEET_EPOCH: DateTime = date(1899, 12, 30).at(0, 0, 0, 0);
+const SPREADSHEET_DAYS: std::ops::Range<f64> = 36_526.0..73_051.0;
+
 /// A plain number above this is Unix time (after 1973), and one below it counts snapshots or seconds.
 const LEAST_UNIX_TIME_S: f64 = 1e8;
 
@@ -143,7 +147,8 @@ impl<'a> Clock<'a> {
     }
 
     /// Sorts the rows into snapshots.
-    pub fn finish(self) -> Result<Timeline> {
+    pub fn finish(mut self) -> Result<Timeline> {
+        self.read_day_numbers();
         let Some(first) = self.written.first() else {
             return Err(self.table.header_error("there are no rows below the header"));
         };
@@ -179,6 +184,29 @@ impl<'a> Clock<'a> {
         Ok(align::align(entries, span_s, (has_times, is_dated), |written| {
             &self.written[written as usize].text
         }))
+    }
+
+    /// A spreadsheet writes a time that has lost its format as days since 1900, such as `46174.41667`.
+    /// Seconds are not written with so many decimals.
+    fn read_day_numbers(&mut self) {
+        let as_date = |written: &Written| {
+            let Stamp::Number(days) = written.stamp else { return None };
+            let seconds = Some(days).filter(|days| SPREADSHEET_DAYS.contains(days))? * DAY_S;
+            let time = SPREADSHEET_EPOCH
+                .checked_add(SignedDuration::from_secs(seconds.round() as i64))
+                .ok()?;
+            let day =
+                Day { year: time.year(), parts: [time.month(), time.day()], order_is_open: false };
+            Some(Stamp::Clock { day: Some(day), seconds: seconds.round() % DAY_S, offset: None })
+        };
+        let has_long_fraction = |written: &Written| {
+            written.text.split_once(['.', ',']).is_some_and(|parts| parts.1.len() > 3)
+        };
+        if let Some(dates) = self.written.iter().map(as_date).collect::<Option<Vec<_>>>()
+            && self.written.iter().any(has_long_fraction)
+        {
+            self.written.iter_mut().zip(dates).for_each(|(written, date)| written.stamp = date);
+        }
     }
 
     fn error(&self, written: &Written, cause: impl std::fmt::Display) -> Error {

@@ -54,6 +54,8 @@ struct Point {
 struct Panel {
     title: String,
     unit: &'static str,
+    /// Whether neighbouring points follow each other, and so are joined by a line.
+    is_joined: bool,
     lines: Vec<(String, Vec<Point>)>,
     marks: Vec<(f64, String)>,
 }
@@ -132,7 +134,13 @@ impl ResultTable {
         };
         let order = if is_named { "by bus" } else { "of all buses from highest to lowest" };
         let title = format!("Voltage {order} at {}, with 95 % band", printable(&moment.label));
-        Some(Panel { title, unit: "pu", lines: phases.into_iter().map(line).collect(), marks })
+        Some(Panel {
+            title,
+            unit: "pu",
+            is_joined: !is_named,
+            lines: phases.into_iter().map(line).collect(),
+            marks,
+        })
     }
 
     /// A panel for each load, the largest first.
@@ -183,6 +191,7 @@ impl ResultTable {
             Ok(Panel {
                 title,
                 unit: "kW",
+                is_joined: true,
                 lines: vec![(String::new(), points)],
                 marks: marks.clone(),
             })
@@ -295,14 +304,15 @@ impl Panel {
         }))?;
 
         for ((name, points), colour) in self.lines.iter().zip(COLOURS) {
-            for run in points.split(|point| !point.sigma.is_finite()) {
+            let runs = points.split(|point| !point.sigma.is_finite());
+            for run in runs.flat_map(|run| run.chunk_by(|_, _| self.is_joined)) {
                 if let [point] = run {
                     chart.draw_series([PathElement::new(
                         [edge(point, -1.0), edge(point, 1.0)],
-                        colour.mix(0.3).stroke_width(6),
+                        colour.mix(0.3).stroke_width(14),
                     )])?;
-                    chart.draw_series([Circle::new(edge(point, 0.0), 3, colour.filled())])?;
-                } else if !run.is_empty() {
+                    chart.draw_series([Circle::new(edge(point, 0.0), 2, colour.filled())])?;
+                } else {
                     let outline = run
                         .iter()
                         .map(|point| edge(point, 1.0))

@@ -182,7 +182,7 @@ impl<'a> Table<'a> {
             && let Some(row) = rows.next()?
         {
             for &column in columns {
-                match number::evidence(row.cell(column)) {
+                match number::evidence(row.without_unit(column)) {
                     Evidence::Shows(mark) => shown = shown.or(Some(mark)),
                     Evidence::Either(mark) if Some(mark) == usual => has_usual = true,
                     Evidence::Either(_) if doubt.is_none() => {
@@ -315,8 +315,22 @@ impl Row<'_> {
     #[inline]
     pub fn number(&self, column: impl Into<Option<usize>>, mark: DecimalMark) -> Result<f64> {
         column.into().map_or(Ok(f64::NAN), |column| {
-            number::read(self.cell(column), mark).map_err(|cause| self.cell_error(column, cause))
+            number::read(self.cell(column), mark)
+                .or_else(|cause| number::read(self.without_unit(column), mark).map_err(|_| cause))
+                .map_err(|cause| self.cell_error(column, cause))
         })
+    }
+
+    /// A cell such as `18.2 kWh` without its unit, if that is the one in the column's name.
+    fn without_unit(&self, column: usize) -> &str {
+        let cell = self.cell(column);
+        let (number, unit) =
+            cell.split_at(cell.trim_end_matches(|c: char| c.is_ascii_alphabetic()).len());
+        let names = [&self.table.names[column], &self.table.units[column]];
+        let mut words = names.iter().flat_map(|name| name.split(|c: char| !c.is_alphanumeric()));
+        let is_unit = UNITS.contains(&key(unit).as_str())
+            && words.any(|word| word.eq_ignore_ascii_case(unit));
+        if is_unit && !number.is_empty() { number.trim_end() } else { cell }
     }
 
     pub fn error(&self, cause: impl ToString) -> Error {

@@ -61,6 +61,10 @@ impl Channels {
             }
         }
 
+        // The order of the columns must not reach the result, not even through rounding.
+        found.sort_by_key(|(_, column)| {
+            (column.quantity.is_voltage(), column.quantity, column.phase)
+        });
         let mut all = Self { columns: Vec::new(), channels: Vec::new(), interval };
         let mut unsigned = Vec::new();
         while let Some(&(_, Column { quantity, phase, .. })) = found.first() {

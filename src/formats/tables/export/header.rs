@@ -150,11 +150,12 @@ pub(super) fn meaning(name: &str, has_vb: bool) -> Meaning {
     let mut rest = &chunks[..];
     while let Some(chunk) = rest.first() {
         let phrase = (1..=LONGEST_PHRASE.min(rest.len())).rev().find_map(|count| {
-            // `kV A` is no kVA, so only what is not a unit is joined.
-            let joined = rest[..count].concat();
-            let word = lookup(&joined)?;
-            let may_join = matches!(word, Word::Basis(_) | Word::OnPhase(_) | Word::Direction(_))
-                || ["pu", "perunit"].contains(&joined.as_str());
+            // `kV A` is no kVA, so a unit is joined only to its prefix, as in `k Wh`.
+            let word = lookup(&rest[..count].concat())?;
+            let may_join = match word {
+                Word::Unit(..) => ["k", "m", "p", "per"].contains(&chunk.as_str()),
+                _ => matches!(word, Word::Basis(_) | Word::OnPhase(_) | Word::Direction(_)),
+            };
             (count == 1 || may_join).then_some((count, vec![word]))
         });
         let (count, found) = phrase.unwrap_or_else(|| match chunk.as_str() {

@@ -6,7 +6,7 @@ mod gather;
 mod header;
 mod meters;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::{
     channels::Channels,
@@ -25,7 +25,7 @@ use crate::{
     error::{Error, Result},
     grid::Grid,
     id::list,
-    metering::{Accuracy, Snapshot},
+    metering::{Accuracy, Quantity, Snapshot},
 };
 
 const FORMAT: &str = "meter export";
@@ -261,7 +261,24 @@ impl MeterExport {
             data: &data,
         };
         let snapshots = gatherer.run(timeline, order, &silent, &mut notes)?;
+        notes.extend(self.note_on_sources(&snapshots));
         Ok(MeterData { snapshots, notes })
+    }
+
+    /// A meter at the feeder's head calls the supply an import, while at a source's bus that is an export.
+    fn note_on_sources(&self, snapshots: &[Snapshot]) -> Option<String> {
+        let sources: FxHashSet<_> = self.grid.sources().iter().map(|source| &source.bus).collect();
+        let readings = snapshots.iter().flat_map(|snapshot| &snapshot.readings);
+        let mut consumed = readings.filter(|reading| {
+            reading.sensor.quantity == Quantity::ActivePowerKw
+                && reading.value > 0.0
+                && reading.sensor.site.toward().is_none()
+        });
+        let reading = consumed
+            .find(|reading| reading.sensor.site.bus().is_some_and(|bus| sources.contains(bus)))?;
+        Some(format!(
+            "{reading} says that the source takes power from the feeder; if its meter reads the flow into the feeder, give it a to_bus"
+        ))
     }
 
     fn find_table<'a>(&self, text: &'a str) -> Result<Table<'a>> {
