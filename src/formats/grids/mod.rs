@@ -37,7 +37,9 @@ pub fn read_three_phase_grid(bytes: impl AsRef<[u8]>) -> Result<Grid> {
 fn read_either(bytes: &[u8], three_phase: bool) -> Result<Grid> {
     check_size(bytes, "grid file")?;
     let text = decode(bytes, "grid file")?;
-    if starts_as_json(&text) {
+    if text.trim().is_empty() {
+        Err(Error::parse("grid file", None, "it is empty"))
+    } else if starts_as_json(&text) {
         pgm::from_text(&text)?.three_phase(three_phase).grid()
     } else {
         matpower::parts(&text)?.three_phase(three_phase).build()
@@ -51,7 +53,10 @@ pub fn is_pgm(bytes: impl AsRef<[u8]>) -> bool {
 
 /// A case may start with a bracket too, but then with a name inside it.
 fn starts_as_json(text: &str) -> bool {
-    text.trim_start_matches(|c: char| c.is_whitespace() || c == '[').starts_with('{')
+    let lines =
+        text.lines().map(|line| line.trim_start_matches(|c: char| c.is_whitespace() || c == '['));
+    let mut content = lines.filter(|line| !line.is_empty() && !line.starts_with("//"));
+    content.next().is_some_and(|line| line.starts_with('{') || line.starts_with("```json"))
 }
 
 fn check_size(bytes: &[u8], format: &str) -> Result<()> {

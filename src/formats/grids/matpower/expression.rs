@@ -16,7 +16,7 @@ const DEEPEST: usize = 64;
 #[derive(Debug, Clone)]
 pub(super) enum Value {
     Numbers(Rc<Matrix>),
-    /// A string or a cell array. Cases keep names in them, and nothing that a calculation needs.
+    /// A string, a cell array or an empty struct. Cases keep names in them, and nothing that a calculation needs.
     Label,
 }
 
@@ -205,6 +205,9 @@ impl<'a> Interpreter<'a> {
                 let mut arguments = Vec::new();
                 while has_arguments && self.next_argument(arguments.is_empty())? {
                     arguments.push(self.enclosed(false, |this| this.operand(0))?);
+                }
+                if name == "struct" && arguments.is_empty() {
+                    return Ok(Value::Label);
                 }
                 let arguments: Vec<&Matrix> = arguments.iter().map(Rc::as_ref).collect();
                 builtins::call(name, &arguments, &mut self.budget)

@@ -4,6 +4,7 @@ use std::{
     borrow::Cow,
     collections::{BTreeMap, BTreeSet},
     fmt,
+    ops::Range,
 };
 
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
@@ -68,13 +69,25 @@ fn run<'de>(text: &'de str, visitor: impl Visitor<'de, Value = ()>) -> Result<()
     })
 }
 
-/// Checks the nesting, and quotes the bare `NaN` and `Infinity` that Python's `json` module writes.
+/// Checks the nesting, and turns two habits into standard JSON without moving any line: the bare `NaN` and
+/// `Infinity` of Python's `json` module, and the `//` comments and trailing commas of edited files.
 fn standardise(text: &str) -> Result<Cow<'_, str>> {
     let bytes = text.as_bytes();
-    let (mut changed, mut copied) = (String::new(), 0);
-    let (mut at, mut depth) = (0, 0_usize);
+    let mut edits: Vec<(Range<usize>, &str)> = Vec::new();
+    // `last` is the position of the last byte that was neither space nor comment.
+    let (mut at, mut last, mut depth) = (0, 0, 0_usize);
     while let Some(&byte) = bytes.get(at) {
         match byte {
+            b' ' | b'\t' | b'\r' | b'\n' => {
+                at += 1;
+                continue;
+            }
+            b'/' if text[at..].starts_with("//") => {
+                let end = text[at..].find('\n').map_or(text.len(), |length| at + length);
+                edits.push((at..end, ""));
+                at = end;
+                continue;
+            }
             b'"' => {
                 at += 1;
                 while let Some(&inner) = bytes.get(at).filter(|&&inner| inner != b'"') {
@@ -87,20 +100,32 @@ fn standardise(text: &str) -> Result<Cow<'_, str>> {
                 return Err(Error::parse(FORMAT, Some(line), cause));
             }
             b'[' | b'{' => depth += 1,
-            b']' | b'}' => depth = depth.saturating_sub(1),
+            b']' | b'}' => {
+                depth = depth.saturating_sub(1);
+                edits.extend((bytes[last] == b',').then_some((last..last + 1, " ")));
+            }
             b'N' | b'I' | b'-' => {
-                let words = ["NaN", "Infinity", "-Infinity"];
-                if let Some(word) = words.into_iter().find(|word| text[at..].starts_with(word)) {
-                    changed.extend([&text[copied..at], "\"", word, "\""]);
-                    copied = at + word.len();
-                    at = copied - 1;
+                let words = [("NaN", "null"), ("Infinity", "\"inf\""), ("-Infinity", "\"-inf\"")];
+                if let Some((word, new)) = words.iter().find(|word| text[at..].starts_with(word.0))
+                {
+                    edits.push((at..at + word.len(), new));
+                    at += word.len() - 1;
                 }
             }
             _ => {}
         }
-        at += 1;
+        (last, at) = (at, at + 1);
     }
-    Ok(if copied == 0 { text.into() } else { (changed + &text[copied..]).into() })
+    if edits.is_empty() {
+        return Ok(text.into());
+    }
+    edits.sort_by_key(|(range, _)| range.start);
+    let (mut changed, mut copied) = (String::with_capacity(text.len()), 0);
+    for (range, new) in edits {
+        changed.extend([&text[copied..range.start], new]);
+        copied = range.end;
+    }
+    Ok((changed + &text[copied..]).into())
 }
 
 /// Lets a visitor read the next value, whatever its type.
@@ -149,7 +174,7 @@ impl<'de> Visitor<'de> for Header<'_> {
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
         while let Some(key) = map.next_key_seed(Any(Key))? {
             match &*key {
-                "type" => self.0.kind = Some(normal(&map.next_value::<String>()?)),
+                "type" => self.0.kind = map.next_value::<Option<String>>()?.as_deref().map(normal),
                 "attributes" => {
                     let columns: Option<BTreeMap<String, Vec<String>>> = map.next_value()?;
                     let columns = columns.into_iter().flatten();
