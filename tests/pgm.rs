@@ -72,7 +72,7 @@ fn every_layout_gives_the_same_grid() {
         file(&json!([grid()])).into(),
         format!("\u{feff}{keyed}").encode_utf16().flat_map(u16::to_be_bytes).collect(),
         format!("// edited\n{}", keyed.replace("}]", "}, // last\n]")).into(),
-        keyed.replace("\"u_ref\"", "\"sk\": NaN, \"U_ref \"").replace("400", "\"400\"").into(),
+        keyed.replace("\"u_ref\"", "\"sk\": NaN, \"U_ref \"").replace("400}", "\"400\"}").into(),
         keyed
             .replace("status\":1", "status\":true")
             .replace("\"node\":[", "\"fault\":[],\"node\":[")

@@ -97,6 +97,7 @@ def with_sensors(grid, symmetric, seed):
     noise = random.Random(seed)
     grid = grid | dict(sym_gen=[load(24, 4, 0, 12e3, 3e3)])
     grid["asym_load"][1] = load(22, 2, 0, [9e4, 3e4, 5e4], [2e4, 1e4, 1e4])
+    grid["source"][0]["u_ref_angle"] = 0  # power-grid-model estimates angles against 0
     flows = {flag: model(grid).calculate_power_flow(symmetric=flag) for flag in (True, False)}
 
     def add(kind, component, id, values, **more):
