@@ -73,8 +73,11 @@ fn compare(
     params: &Value,
 ) -> Outcome<usize> {
     let grid = estimate.grid();
-    let has_clock =
-        snapshot.readings.iter().any(|r| r.sensor.quantity == Quantity::VoltageAngleDeg);
+    // The exact angles are those that the reader adds at a source, and not measured ones.
+    let has_clock = snapshot
+        .readings
+        .iter()
+        .any(|r| r.sensor.quantity == Quantity::VoltageAngleDeg && r.sigma > 0.0);
     let mut offset = has_clock.then_some(0.0);
     let has_voltages = nodes.iter().any(|node| node.contains_key("u") || node.contains_key("u_pu"));
     let mut count = 0;
@@ -130,7 +133,7 @@ fn check_entry(
     }
     ensure!(estimate.status() == Status::Converged, "status: {:?}", estimate.status());
     if compare(&estimate, snapshot, nodes, params)? == 0 {
-        for reading in snapshot.readings.iter().filter(|reading| !reading.is_absent()) {
+        for reading in snapshot.readings.iter().filter(|r| !r.is_absent() && r.sigma > 0.0) {
             let misfit = (estimate.state(0).read(&reading.sensor)? - reading.value) / reading.sigma;
             ensure!(misfit.abs() < LARGEST_MISFIT, "{reading} is missed by {misfit} sigma");
         }

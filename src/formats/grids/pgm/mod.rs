@@ -201,7 +201,8 @@ impl PgmModel {
     /// The file's own sensors as snapshots: one for each update, or without updates one for the input.
     ///
     /// A new run starts where an entry's switches, taps or shunts differ from those of the entry before.
-    /// In three phases, the sources' phases are [free](Source::free_phases).
+    /// In three phases, the sources' phases are [free](Source::free_phases). Where no phasor is read, three
+    /// exact angle readings are added that hold them 120° apart, as power-grid-model does.
     ///
     /// # Errors
     /// Those of [`grid`](Self::grid). Names a sensor with a missing or negative sigma or on the wrong kind
@@ -235,7 +236,10 @@ impl PgmModel {
                         (PgmRun { grid, snapshots: Vec::new(), unused: Vec::new() }, Unused::new())
                     }
                 };
-                let readings = sensors::readings(&input, settings.three_phase, &mut unused)?;
+                let mut readings = sensors::readings(&input, settings.three_phase, &mut unused)?;
+                if settings.three_phase {
+                    sensors::hold_source_angles(&run.grid, &mut readings)?;
+                }
                 run.snapshots.push(Snapshot::new(readings).label(number.to_string()));
                 runs.push((run, unused));
                 applied.take_back(&mut input);

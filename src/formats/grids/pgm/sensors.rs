@@ -13,8 +13,8 @@ use super::{
 };
 use crate::{
     error::Result,
-    grid::{End, Phase},
-    metering::{Quantity, Reading, Sensor, Site},
+    grid::{End, Grid, Phase, matrix::BALANCED},
+    metering::{Quantity, Reading, Sensor, Site, meter::Meter},
 };
 
 const POWER: [Quantity; 2] = [Quantity::ActivePowerKw, Quantity::ReactivePowerKvar];
@@ -104,6 +104,33 @@ pub(super) fn readings(
     this.unused.dedup();
     this.unused.into_iter().for_each(|key| *unused.entry(key).or_default() += 1);
     Ok(this.readings)
+}
+
+/// Holds the source's phases 120° apart in each part of a three-phase grid where no phasor is read.
+///
+/// Magnitudes and powers say next to nothing of the angles between free phases, so power-grid-model assumes this.
+pub(super) fn hold_source_angles(grid: &Grid, readings: &mut Vec<Reading>) -> Result<()> {
+    let topology = &grid.network().topology;
+    let mut has_angle = vec![false; topology.islands.len()];
+    for phasor in readings.iter().filter(|r| r.sensor.quantity.is_synchronised() && !r.is_absent())
+    {
+        if let Some(meter) = Meter::resolve(grid, &phasor.sensor, phasor)? {
+            has_angle[topology.island_of(meter.bus(topology))] = true;
+        }
+    }
+    for source in grid.sources() {
+        let Some(bus) = grid.bus_index(&source.bus).and_then(|bus| grid.position(bus)) else {
+            continue;
+        };
+        if !std::mem::replace(&mut has_angle[topology.island_of(bus)], true) {
+            readings.extend(Phase::WYE.into_iter().zip(BALANCED).map(|(phase, turn)| {
+                let angle = (turn * Complex64::cis(source.angle_deg.to_radians())).arg();
+                let sensor = Sensor::new(Quantity::VoltageAngleDeg, (&source.bus, phase));
+                Reading::new(sensor, angle.to_degrees(), 0.0)
+            }));
+        }
+    }
+    Ok(())
 }
 
 fn group(appliance: Row) -> Result<Group> {
