@@ -158,8 +158,8 @@ fn a_symmetric_sensor_is_three_equal_readings() {
         "p_measured": -9e3, "q_measured": -3e3, "power_sigma": 600}]);
     let run = only_run(&with("sym_power_sensor", sensor).three_phase(true));
     assert!(run.grid.sources()[0].free_phases);
-    for (phase, angle) in Phase::WYE.into_iter().zip([0.0, -120.0, 120.0]) {
-        assert_reads(&run, Sensor::new(Quantity::VoltageAngleDeg, (1, phase)), &[(angle, 0.0)]);
+    for (phase, angle) in Phase::WYE.into_iter().zip([(0.0, 0.0), (-120.0, 0.5), (120.0, 0.5)]) {
+        assert_reads(&run, Sensor::new(Quantity::VoltageAngleDeg, (1, phase)), &[angle]);
         let site = Site::branch(11, End::To).on(phase);
         assert_reads(&run, Sensor::reactive_power(site), &[(-1.0, 0.2 / 2.0_f64.sqrt())]);
     }

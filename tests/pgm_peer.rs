@@ -51,7 +51,7 @@ fn power_flows_agree_for_each_winding_group_and_component() {
 
 #[test]
 fn noisy_sensors_of_each_kind_get_the_same_weights() {
-    let count = compare(true, 1e-6, |model| {
+    let count = compare(true, 1e-7, |model| {
         let run = &model.runs().unwrap()[0];
         let estimator = CoupledEstimator::new(&run.grid, &run.metering().build().unwrap()).unwrap();
         estimator.solve(&run.snapshots).unwrap().state(0).clone()

@@ -73,11 +73,9 @@ fn compare(
     params: &Value,
 ) -> Outcome<usize> {
     let grid = estimate.grid();
-    // The exact angles are those that the reader adds at a source, and not measured ones.
-    let has_clock = snapshot
-        .readings
-        .iter()
-        .any(|r| r.sensor.quantity == Quantity::VoltageAngleDeg && r.sigma > 0.0);
+    // Where no angle is measured, the reader may add an exact one as the reference.
+    let angle = snapshot.readings.iter().find(|r| r.sensor.quantity == Quantity::VoltageAngleDeg);
+    let has_clock = angle.is_some_and(|angle| angle.sigma > 0.0);
     let mut offset = has_clock.then_some(0.0);
     let has_voltages = nodes.iter().any(|node| node.contains_key("u") || node.contains_key("u_pu"));
     let mut count = 0;

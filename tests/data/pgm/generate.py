@@ -98,6 +98,9 @@ def with_sensors(grid, symmetric, seed):
     grid = grid | dict(sym_gen=[load(24, 4, 0, 12e3, 3e3)])
     grid["asym_load"][1] = load(22, 2, 0, [9e4, 3e4, 5e4], [2e4, 1e4, 1e4])
     grid["source"][0]["u_ref_angle"] = 0  # power-grid-model estimates angles against 0
+    # With coupled phases on the measured line and shunt, its Newton method ends beside the optimum.
+    grid["line"][1] |= dict(r0=0.05, x0=0.025, c0=3e-7, tan0=0.01)
+    grid["shunt"][0] |= dict(g0=0.01, b0=0.05)
     flows = {flag: model(grid).calculate_power_flow(symmetric=flag) for flag in (True, False)}
 
     def add(kind, component, id, values, **more):
@@ -113,7 +116,9 @@ def with_sensors(grid, symmetric, seed):
         add(f"{kind}_power_sensor", component, id, values, measured_terminal_type=terminal, **sigmas)
 
     own = "sym" if symmetric else "asym"
-    add(f"{own}_voltage_sensor", "node", 1, lambda row: dict(u_measured=(row["u"], 10)), u_sigma=10)
+    # In three phases a precise phasor stands in for the two programs' assumptions on the source's angles.
+    head = dict(u_sigma=10) if symmetric else dict(u_sigma=0.01, u_angle_measured=[0, -2.09, 2.09])
+    add(f"{own}_voltage_sensor", "node", 1, lambda row: dict(u_measured=(row["u"], head["u_sigma"])), **head)
     add("asym_voltage_sensor", "node", 3, lambda row: dict(u_measured=(row["u"], 0.5)), u_sigma=0.5)
     add("sym_voltage_sensor", "node", 4, lambda row: dict(u_measured=(row["u"], 2)), u_sigma=2)
     power(own, "source", 20, 2, power_sigma=2000)

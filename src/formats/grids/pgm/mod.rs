@@ -202,7 +202,7 @@ impl PgmModel {
     ///
     /// A new run starts where an entry's switches, taps or shunts differ from those of the entry before.
     /// In three phases, the sources' phases are [free](Source::free_phases). Where no phasor is read, three
-    /// exact angle readings are added that hold them 120° apart, as power-grid-model does.
+    /// angle readings are added that hold them 120° apart, give or take 0.5°.
     ///
     /// # Errors
     /// Those of [`grid`](Self::grid). Names a sensor with a missing or negative sigma or on the wrong kind

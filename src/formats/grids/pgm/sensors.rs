@@ -19,6 +19,9 @@ use crate::{
 
 const POWER: [Quantity; 2] = [Quantity::ActivePowerKw, Quantity::ReactivePowerKvar];
 
+/// How far a source's phases are taken to stray from 120° apart: about 0.5 % of negative-sequence voltage.
+const SOURCE_ANGLE_SIGMA_DEG: f64 = 0.5;
+
 /// Why a sensor gives no reading.
 const SWITCHED_OFF: &str = "what it measures is switched off";
 const NO_APPLIANCE: &str = "a node without appliances injects exactly zero";
@@ -106,9 +109,10 @@ pub(super) fn readings(
     Ok(this.readings)
 }
 
-/// Holds the source's phases 120° apart in each part of a three-phase grid where no phasor is read.
+/// Holds the source's phases about 120° apart in each part of a three-phase grid where no phasor is read.
 ///
-/// Magnitudes and powers say next to nothing of the angles between free phases, so power-grid-model assumes this.
+/// Magnitudes and powers say next to nothing of the angles between free phases, so power-grid-model assumes
+/// this too. Phase a is the reference of all angles, and therefore exact.
 pub(super) fn hold_source_angles(grid: &Grid, readings: &mut Vec<Reading>) -> Result<()> {
     let topology = &grid.network().topology;
     let mut has_angle = vec![false; topology.islands.len()];
@@ -126,7 +130,8 @@ pub(super) fn hold_source_angles(grid: &Grid, readings: &mut Vec<Reading>) -> Re
             readings.extend(Phase::WYE.into_iter().zip(BALANCED).map(|(phase, turn)| {
                 let angle = (turn * Complex64::cis(source.angle_deg.to_radians())).arg();
                 let sensor = Sensor::new(Quantity::VoltageAngleDeg, (&source.bus, phase));
-                Reading::new(sensor, angle.to_degrees(), 0.0)
+                let sigma = if phase == Phase::A { 0.0 } else { SOURCE_ANGLE_SIGMA_DEG };
+                Reading::new(sensor, angle.to_degrees(), sigma)
             }));
         }
     }
