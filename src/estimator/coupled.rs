@@ -84,7 +84,8 @@ impl CoupledEstimator {
     }
 
     /// Whether to leave out the readings that the others contradict, and the meters that are wrong throughout.
-    /// [`Estimate::rejected`] and [`Estimate::meter_faults`] list them.
+    /// [`Estimate::rejected`] and [`Estimate::meter_faults`] list them. Where a jump of an unmetered load is the
+    /// better explanation, it follows that and keeps the readings.
     #[must_use]
     pub fn reject_bad_data(mut self, reject: bool) -> Self {
         self.settings.reject_bad_data = reject;

@@ -226,7 +226,7 @@ impl Estimate {
         &self.parts.findings.faults
     }
 
-    /// The jumps of unmetered loads, if [`follow_steps`](crate::CoupledEstimator::follow_steps) is on.
+    /// The jumps of unmetered loads, if [`follow_steps`](crate::CoupledEstimator::follow_steps) or rejection is on.
     pub fn load_steps(&self) -> &[LoadStep] {
         &self.parts.findings.steps
     }

@@ -17,6 +17,7 @@ use crate::{
         window::Observation,
     },
     metering::Quantity,
+    solvers::linear::Linear,
 };
 
 /// Fewer snapshots than this show no pattern.
@@ -27,7 +28,6 @@ const OFF: f64 = 3.0;
 const EXPLAINED: f64 = 4.0;
 /// How many of the worst meters are tried, as a fault shows in its neighbours' residuals too.
 const MOST_TRIED: usize = 6;
-const MOST_FAULTS: usize = 30;
 
 /// A meter's readings beside what the others say.
 struct Trial {
@@ -68,29 +68,29 @@ fn classify(quantity: Quantity, comparisons: &[Comparison]) -> (FaultKind, f64) 
 }
 
 impl Fit<'_> {
-    /// Leaves out each meter that is wrong in most snapshots, and records how.
-    pub fn remove_faulty_meters(&mut self) -> Result<()> {
-        while self.window.snapshots >= FEWEST_SNAPSHOTS && self.findings.faults.len() < MOST_FAULTS {
-            let suspects = self.persistent_suspects();
-            if suspects.is_empty() {
-                break;
-            }
-            let all = self.window.observations.clone();
-            let mut trials = Vec::new();
-            for members in suspects {
-                self.leave_out(&all, &members)?;
-                trials.extend(self.compare(&all, members));
-            }
-            let Some(best) = trials.into_iter().min_by(|a, b| a.score.total_cmp(&b.score)) else {
-                return self.leave_out(&all, &[]);
-            };
-            self.leave_out(&all, &best.members)?;
-            self.findings.faults.push(MeterFault { sensor: self.reading(&all[best.members[0]]).sensor.clone(), kind: best.kind });
-            for (&member, normalised) in best.members.iter().zip(best.normalised) {
-                self.findings.rejected.push(self.rejection(&all[member], normalised));
-            }
+    /// Leaves out the meter that is wrong in most snapshots, if there is one, and records how.
+    ///
+    /// It has to explain more than the `rival` chi-square, that of the worst single reading or step.
+    pub fn remove_faulty_meter(&mut self, linear: &Linear, in_sigmas: &[(f64, f64)], rival: f64) -> Result<bool> {
+        let suspects = if self.window.snapshots < FEWEST_SNAPSHOTS { Vec::new() } else { self.persistent_suspects(linear, in_sigmas) };
+        if suspects.is_empty() {
+            return Ok(false);
         }
-        Ok(())
+        let before: f64 = in_sigmas.iter().map(|(residual, _)| residual * residual).filter(|square| square.is_finite()).sum();
+        let all = self.window.observations.clone();
+        let mut trials = Vec::new();
+        for members in suspects {
+            self.leave_out(&all, &members)?;
+            trials.extend(self.compare(&all, members));
+        }
+        let best = trials.into_iter().min_by(|a, b| a.score.total_cmp(&b.score)).filter(|best| before - best.score > rival);
+        self.leave_out(&all, best.as_ref().map_or(&[], |best| &best.members))?;
+        let Some(best) = best else { return Ok(false) };
+        self.findings.faults.push(MeterFault { sensor: self.reading(&all[best.members[0]]).sensor.clone(), kind: best.kind });
+        for (&member, normalised) in best.members.iter().zip(best.normalised) {
+            self.findings.rejected.push(self.rejection(&all[member], normalised));
+        }
+        Ok(true)
     }
 
     fn leave_out(&mut self, all: &[Observation], members: &[usize]) -> Result<()> {
@@ -99,12 +99,11 @@ impl Fit<'_> {
     }
 
     /// The observations of each of the meters whose typical normalised residual is the largest, if it is large.
-    fn persistent_suspects(&self) -> Vec<Vec<usize>> {
-        let (linear, in_sigmas) = self.residuals_in_sigmas(false);
+    fn persistent_suspects(&self, linear: &Linear, in_sigmas: &[(f64, f64)]) -> Vec<Vec<usize>> {
         let mut meters = FxHashMap::<_, Vec<(usize, f64)>>::default();
         // Two meters on one quantity are told apart by their order within each snapshot.
         let mut seen = FxHashMap::<_, u32>::default();
-        for (origin, &(residual, variance)) in linear.system.origins.iter().zip(&in_sigmas) {
+        for (origin, &(residual, variance)) in linear.system.origins.iter().zip(in_sigmas) {
             let Origin::Reading(index) = *origin else { continue };
             let Observation { meter, sigma, snapshot, .. } = self.window.observations[index as usize];
             let key = (meter.index, meter.terminal, meter.quantity, meter.phase);

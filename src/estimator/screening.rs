@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 
+use num_complex::Complex64;
 use statrs::function::erf::erfc_inv;
 
 use super::{
@@ -19,7 +20,7 @@ use crate::{
         variables::{Layout, Variable},
         window::Observation,
     },
-    solvers::linear::Linear,
+    solvers::{gauss_newton::Task, linear::Linear, start},
 };
 
 /// A row keeps this share of its own variance in its residual, at least, if anything checks it at all.
@@ -32,6 +33,8 @@ const TRIAL_DRIFT: f64 = 1e-5;
 const SECOND_PART: f64 = 3.5;
 /// Another explanation is a rival if its chi-square is within this of the best: odds of 20 to 1.
 pub(super) const RIVALRY: f64 = 6.0;
+/// From this normalised residual on, a reading may have bent the fit beyond recognition.
+const WILD: f64 = 100.0;
 /// The most rows that are judged against each other after one factorisation.
 const MOST_SUSPECTS: usize = 240;
 const MOST_ROUNDS: usize = 200;
@@ -143,19 +146,34 @@ impl Suspects {
 impl Fit<'_> {
     /// Rejects bad readings and lets loads jump, as far as the settings ask for either.
     pub fn screen(&mut self) -> Result<()> {
-        if self.settings.reject_bad_data {
-            self.remove_faulty_meters()?;
-        }
-        let follows_steps = self.settings.follow_steps && self.window.snapshots > 1 && !self.window.slow.is_empty();
-        if !self.settings.reject_bad_data && !follows_steps {
+        // Rejection looks for clear steps too, or it would blame sound readings for them.
+        let follows_steps = self.window.snapshots > 1 && !self.window.slow.is_empty();
+        if !(self.settings.reject_bad_data || (self.settings.follow_steps && follows_steps)) {
             return Ok(());
         }
-        let for_steps = step_threshold(self.window.slow.len() * (self.window.snapshots - 1));
         let for_readings = self.settings.rejection_threshold.powi(2);
+        let least_for_steps = if self.settings.follow_steps { 0.0 } else { for_readings };
+        let for_steps = step_threshold(self.window.slow.len() * (self.window.snapshots - 1)).max(least_for_steps);
         let threshold = |cause| if matches!(cause, Cause::Reading(_)) { for_readings } else { for_steps };
         let (mut removed, mut steps) = (Vec::new(), Vec::new());
         for _ in 0..MOST_ROUNDS {
-            let culprits = self.suspects(follows_steps, 0.5 * for_steps.min(for_readings)).convict(threshold);
+            let (mut linear, mut in_sigmas) = self.residuals_in_sigmas(&self.state, follows_steps);
+            let mut culprits = self.suspects(&linear, &in_sigmas, 0.5 * for_steps.min(for_readings)).convict(threshold);
+            let worst = |culprits: &[Culprit]| culprits.first().map_or(0.0, |culprit| culprit.normalised.powi(2));
+            // A wild reading drags the fit to where its linearisation misleads, so judge that one from a plain state.
+            if (!self.outcome.converged || worst(&culprits) > WILD * WILD)
+                && self.settings.reject_bad_data
+                && let Some(plain) = self.plain_state()
+            {
+                let seen = self.residuals_in_sigmas(&plain, follows_steps);
+                let wild = self.suspects(&seen.0, &seen.1, WILD).convict(|_| WILD * WILD);
+                if !wild.is_empty() {
+                    (culprits, (linear, in_sigmas)) = (wild, seen);
+                }
+            }
+            if self.settings.reject_bad_data && self.remove_faulty_meter(&linear, &in_sigmas, worst(&culprits))? {
+                continue;
+            }
             if culprits.is_empty() {
                 break;
             }
@@ -223,15 +241,32 @@ impl Fit<'_> {
     fn load_step(&self, snapshot: usize, loads: &[u32]) -> LoadStep {
         let (network, ports) = (self.grid.network(), loads.iter().map(|&load| self.window.slow[load as usize].port as usize));
         let power = |snapshot, port| self.state[Layout::of(&network.topology).index(snapshot, Variable::Power(port))];
-        let change: num_complex::Complex64 = ports.clone().map(|port| power(snapshot, port) - power(snapshot - 1, port)).sum();
+        let change: Complex64 = ports.clone().map(|port| power(snapshot, port) - power(snapshot - 1, port)).sum();
         let places = ports.filter_map(|port| self.grid.port_place(port)).collect();
         LoadStep { snapshot, places, p_kw: change.re * network.base_kva, q_kvar: change.im * network.base_kva }
     }
 
-    /// The factorised problem, with each row's residual in sigmas and that residual's variance.
-    pub fn residuals_in_sigmas(&self, tests_constant_loads: bool) -> (Linear, Vec<(f64, f64)>) {
+    /// The state that the loads' readings give by themselves, leaving out any that the grid cannot carry.
+    fn plain_state(&mut self) -> Option<Vec<Complex64>> {
+        let (network, mut state) = (self.grid.network(), Vec::new());
+        let layout = Layout::of(&network.topology);
+        // 1 pu drops the voltage by about a tenth.
+        [3.0, 1.0, 0.0].into_iter().find(|&most| {
+            start::guess(network, &self.window, self.solver.priors.memory.as_ref(), &mut state);
+            for snapshot in 0..self.window.snapshots {
+                let powers = layout.view_mut(&mut state, snapshot).power.iter_mut();
+                powers.filter(|power| power.norm() >= most).for_each(|power| *power = Complex64::ZERO);
+            }
+            self.solver.restore(Task::new(network, &self.window, 1), &mut state)
+        })?;
+        Some(state)
+    }
+
+    /// The problem factorised at a state, with each row's residual in sigmas after a step from there, and
+    /// that residual's variance.
+    pub fn residuals_in_sigmas(&self, state: &[Complex64], tests_constant_loads: bool) -> (Linear, Vec<(f64, f64)>) {
         let (problem, mut linear) = (self.problem(), Linear::default());
-        problem.linearise(&self.state, &mut linear);
+        problem.linearise(state, &mut linear);
         for (origin, target) in linear.system.origins.iter().zip(&mut linear.targets) {
             if tests_constant_loads && matches!(origin, Origin::Drift { .. }) {
                 target.sigma = target.sigma.max(TRIAL_DRIFT * problem.priors.feeder_size);
@@ -246,15 +281,14 @@ impl Fit<'_> {
     }
 
     /// The causes whose chi-square exceeds `least`, or the worst of them.
-    fn suspects(&self, follows_steps: bool, least: f64) -> Suspects {
-        let (linear, in_sigmas) = self.residuals_in_sigmas(follows_steps);
+    fn suspects(&self, linear: &Linear, in_sigmas: &[(f64, f64)], least: f64) -> Suspects {
         let mut causes = BTreeMap::<Cause, (f64, Vec<usize>)>::new();
-        for (row, (&origin, &(residual, variance))) in linear.system.origins.iter().zip(&in_sigmas).enumerate() {
+        for (row, (&origin, &(residual, variance))) in linear.system.origins.iter().zip(in_sigmas).enumerate() {
             let cause = match origin {
                 Origin::Reading(index) if self.settings.reject_bad_data && self.window.observations[index as usize].sigma > 0.0 => {
                     Cause::Reading(index)
                 }
-                Origin::Drift { load, snapshot, .. } if follows_steps => Cause::Step { snapshot, load },
+                Origin::Drift { load, snapshot, .. } => Cause::Step { snapshot, load },
                 _ => continue,
             };
             let fall = if variance > LEAST_REDUNDANCY { residual * residual / variance } else { 0.0 };

@@ -133,7 +133,7 @@ fn fitted(fit: &Fit) -> Vec<f64> {
 fn follow_steps(fit: &mut Fit, belief: &mut Belief) -> Result<Vec<LoadStep>> {
     let (network, mut groups) = (fit.grid.network(), Vec::new());
     while groups.len() < MOST_STEPS {
-        let (linear, in_sigmas) = fit.residuals_in_sigmas(false);
+        let (linear, in_sigmas) = fit.residuals_in_sigmas(&fit.state, false);
         let ports = fit.window.slow.iter().map(|load| load.port);
         let mut surprises = belief.surprises(Layout::of(&network.topology), ports, &linear, &fitted(fit));
         surprises.sort_by(|a, b| b.chi_square.total_cmp(&a.chi_square));

@@ -257,10 +257,11 @@ impl<S: Scalar> Equations<'_, S> {
         }
         let bus = meter.bus(self.topology);
         let is_power = meter.quantity.power_part().is_some();
-        let phases = if is_power && meter.terminal == Terminal::Bus {
-            self.injecting[bus]
-        } else {
-            self.topology.live[bus]
+        let live = |far| self.topology.live[self.topology.end(meter.index as usize, far)];
+        let phases = match meter.terminal {
+            Terminal::Near | Terminal::Far => live(false) & live(true),
+            Terminal::Bus if is_power => self.injecting[bus],
+            _ => self.topology.live[bus],
         };
         if let (Terminal::Bus, Some(part)) = (meter.terminal, meter.quantity.power_part()) {
             return slots(phases)

@@ -118,12 +118,12 @@ impl PowerFlow {
         }
         if let Some((bus, mut ports)) = ports_of(&self.grid, place, "a load")? {
             let per_bus = self.grid.network().topology.ports_per_bus;
+            if let Some(phase) = place.phase {
+                ports = 1 << phase.slot();
+            }
             if replace {
                 let cleared = if place.phase.is_none() { self.injecting[bus] } else { ports };
                 slots(cleared).for_each(|slot| self.demand[bus * per_bus + slot] = [Complex64::ZERO; 3]);
-            }
-            if let Some(phase) = place.phase {
-                ports = 1 << phase.slot();
             }
             if self.injecting[bus] & ports != ports {
                 Arc::make_mut(&mut self.injecting)[bus] |= ports;
@@ -271,8 +271,16 @@ impl PowerFlow {
     fn newton(&self, supplies: &[Supply], controls: &[Control], state: &mut [Complex64]) -> Result<()> {
         let topology = &self.grid.network().topology;
         let (mut linear, mut step) = (Linear::default(), Vec::new());
+        let layout = Layout::of(topology);
+        // Behind an ungrounded winding only the loads hold the star point, and constant powers hold it at
+        // several places. A first step with the loads as impedances leads to the one that is meant.
+        let starts_as_impedances = topology.width == 3;
+        for port in (0..topology.ports()).filter(|_| starts_as_impedances) {
+            state[layout.first_power + port] = self.demand[port].iter().sum();
+        }
         for iteration in 0..MOST_NEWTON_STEPS {
-            self.linearise(supplies, controls, Layout::of(topology).view(state, 0), &mut linear);
+            let as_impedances = starts_as_impedances && iteration == 0;
+            self.linearise(supplies, controls, layout.view(state, 0), as_impedances, &mut linear);
             let mismatch = largest(linear.targets.iter().map(|target| target.residual.abs()));
             linear.factorise(Unknowns { topology, injecting: &self.injecting, slow: &[], snapshots: 1 });
             linear.factor.solve(&mut step);
@@ -295,7 +303,7 @@ impl PowerFlow {
         Err(Error::no_solution("the power flow", cause))
     }
 
-    fn linearise(&self, supplies: &[Supply], controls: &[Control], state: View, linear: &mut Linear) {
+    fn linearise(&self, supplies: &[Supply], controls: &[Control], state: View, as_impedances: bool, linear: &mut Linear) {
         let network = self.grid.network();
         let (topology, layout) = (&network.topology, Layout::of(&network.topology));
         let equations = Equations::new(network, &self.injecting, state);
@@ -321,7 +329,10 @@ impl PowerFlow {
                     });
                     continue;
                 }
-                let (demand, slope) = self.demand_at(port, state);
+                let (demand, mut slope) = self.demand_at(port, state);
+                if as_impedances {
+                    slope = demand * (2.0 / equations.read(&self.voltmeter(port), &mut ignore));
+                }
                 let miss = state.power[port] - demand + output;
                 for (part, (miss, slope)) in [(miss.re, slope.re), (miss.im, slope.im)].into_iter().enumerate() {
                     let mut sink = system.sink(layout, 0);
