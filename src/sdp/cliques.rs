@@ -62,7 +62,7 @@ impl Cliques {
             }
             if this.leader[near] != this.leader[far] {
                 let distance = (network.coefficients.impedance[link] / this.level[far]).norm()
- + this.mismatch(grid, link).norm();
+                    + this.mismatch(grid, link).norm();
                 join(&mut graph, [near, far].map(|bus| this.leader[bus]), distance);
             }
         }

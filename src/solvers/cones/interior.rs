@@ -14,9 +14,8 @@ const MOST_NAMED: usize = 6;
 /// A constraint with less than this share of the largest weight in a proof of infeasibility is not named.
 const LEAST_BLAME: f64 = 1e-3;
 
-/// What the solver adds to the diagonal of its linear systems. Its own 1e-8 swamps the variance of a small
-/// load's reading, in pu.
-const REGULARISATION: f64 = 1e-10;
+/// A run that stops short of the solver's own 1e-8 is kept if its relative residuals are within this.
+const GOOD_RESIDUAL: f64 = 1e-7;
 
 pub(super) struct Optimum {
     pub values: Vec<f64>,
@@ -66,17 +65,25 @@ fn run(problem: &Standard) -> Result<DefaultSolution<f64>> {
     let tuned = DefaultSettings {
         // The per-unit base has scaled the problem. Equilibration undoes that, and takes up to thrice the steps.
         equilibrate_enable: false,
-        static_regularization_constant: REGULARISATION,
         ..usual.clone()
     };
-    let stalled = |solution: &DefaultSolution<f64>| {
-        use SolverStatus::{InsufficientProgress, MaxIterations, NumericalError};
-        matches!(solution.status, InsufficientProgress | MaxIterations | NumericalError)
-    };
-    match attempt(problem, tuned) {
-        Ok(solution) if !stalled(&solution) => Ok(solution),
-        first => attempt(problem, usual).or(first),
+    let first = attempt(problem, tuned);
+    if shortfall(&first) <= GOOD_RESIDUAL {
+        return first;
     }
+    let second = attempt(problem, usual);
+    if shortfall(&second) < shortfall(&first) || first.is_err() { second } else { first }
+}
+
+/// How far a run is from an answer: zero for an optimum or a proof that there is none.
+fn shortfall(outcome: &Result<DefaultSolution<f64>>) -> f64 {
+    use SolverStatus::*;
+    outcome.as_ref().map_or(f64::INFINITY, |solution| match solution.status {
+        Solved | PrimalInfeasible | DualInfeasible => 0.0,
+        AlmostSolved => solution.r_prim.max(solution.r_dual),
+        AlmostPrimalInfeasible | AlmostDualInfeasible => 1.0,
+        _ => f64::MAX,
+    })
 }
 
 fn attempt(problem: &Standard, settings: DefaultSettings<f64>) -> Result<DefaultSolution<f64>> {
