@@ -52,6 +52,8 @@ struct Suspects {
     residuals: Vec<f64>,
     covariance: Vec<Vec<f64>>,
     sigmas: Vec<f64>,
+    /// For a reading of power its value, and the size of the feeder's load; else zero and infinity.
+    sizes: Vec<(f64, f64)>,
     /// The chi-square of the likeliest cause that did not fit in.
     cut_off: f64,
 }
@@ -96,6 +98,12 @@ impl Suspects {
         if joint > best.0 { (joint, (off_p * self.sigmas[p]).hypot(off_q * self.sigmas[q]), off_p.hypot(off_q)) } else { best }
     }
 
+    /// The square of the power that a reading would truly have been if it is at fault, against the feeder's load.
+    fn absurdity(&self, row: usize) -> f64 {
+        let (value, size) = self.sizes[row];
+        ((value - self.residuals[row] / self.covariance[row][row].max(LEAST_REDUNDANCY) * self.sigmas[row]) / size).powi(2)
+    }
+
     /// Corrects all residuals for the removal of a row.
     fn drop_row(&mut self, row: usize) {
         let (pivot, residual) = (self.covariance[row].clone(), self.residuals[row]);
@@ -116,7 +124,7 @@ impl Suspects {
             // Of two explanations that fit alike, the likelier needs the smaller error against its own sigma.
             // A drift may be nominal, so a step is measured by how clearly it shows.
             let score = |k: usize| match self.causes[k].0 {
-                Cause::Reading(_) => evidence[k].0 - 2.0 * evidence[k].2.max(1.0).ln(),
+                Cause::Reading(_) => evidence[k].0 - 2.0 * evidence[k].2.max(1.0).ln() - self.absurdity(self.causes[k].1[0]),
                 Cause::Step { .. } => evidence[k].0 - 2.0 * evidence[k].2.clamp(1.0, 10.0 * evidence[k].0.sqrt().max(1.0)).ln(),
             };
             let passing = (0..self.causes.len()).filter(|&k| evidence[k].0 > threshold(self.causes[k].0));
@@ -311,8 +319,15 @@ impl Fit<'_> {
                 *entry = f64::from(u8::from(i == j)) - *entry / (sigmas[i] * sigmas[j]);
             }
         }
+        let size = |&row: &usize| match linear.system.origins[row] {
+            Origin::Reading(index) if self.window.observations[index as usize].meter.quantity.power_part().is_some() => {
+                (self.window.observations[index as usize].value, self.grid.network().total_load.max(1.0))
+            }
+            _ => (0.0, f64::INFINITY),
+        };
+        let sizes = rows.iter().map(size).collect();
         let mut next = 0..;
         let causes = ranked.into_iter().map(|(cause, (_, own))| (cause, next.by_ref().take(own.len()).collect())).collect();
-        Suspects { causes, residuals: rows.iter().map(|&row| in_sigmas[row].0).collect(), covariance, sigmas, cut_off }
+        Suspects { causes, residuals: rows.iter().map(|&row| in_sigmas[row].0).collect(), covariance, sigmas, sizes, cut_off }
     }
 }

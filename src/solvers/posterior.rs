@@ -1,7 +1,7 @@
 //! The error bars of a problem at a state, and the rule for what counts as undetermined.
 //!
 //! Where there are broad priors, each sigma is computed twice: with them as they are, and with them
-//! [`WIDENING`](super::problem::WIDENING) times as wide, which is close to having none. What the readings
+//! [`WIDENING`] times as wide, which is close to having none. What the readings
 //! determine has the same sigma in both.
 
 use std::sync::{Arc, OnceLock};
@@ -12,7 +12,7 @@ use super::{
     linear::Linear,
     local::LocalCovariance,
     priors::{Priors, Subject},
-    problem::Problem,
+    problem::{Problem, WIDENING},
     tree::Tree,
 };
 use crate::{
@@ -28,12 +28,14 @@ use crate::{
 /// The sigma that is reported is the one without priors, but at most this many times the one with them.
 /// The priors did shape the estimate, so its error cannot be much larger than that.
 const MOST_INFLATION: f64 = 1.5;
-/// A voltage rests on the priors if widening them makes its sigma this many times larger.
-const LEANING: f64 = 10.0;
-/// Such a voltage is still answered if the priors bound it to within this, in pu or radians.
-const USEFUL_VOLTAGE: f64 = 1e-3;
+/// A voltage is undetermined if the priors' part in its sigma exceeds this, in pu or radians…
+const USEFUL_VOLTAGE: f64 = 5e-3;
+/// …or, at a bus whose load is undetermined, this share of its sigma.
+const LEANING: f64 = 0.7;
 /// A flow or total that rests on the priors is still answered if it is known to this share of their width.
 const USEFUL_SHARE: f64 = 0.05;
+/// The priors' leverages add up to at least their share in any variance, so below this no sigma owes them 1 %.
+const NEGLIGIBLE_LEVERAGE: f64 = 0.02;
 /// A sigma beyond this, in pu, comes from readings that say nothing.
 const ABSURD: f64 = 1e5;
 
@@ -47,14 +49,15 @@ pub(crate) struct Posterior {
     pub state: Arc<Vec<Complex64>>,
     /// A factor on all sigmas, for an estimator that is less efficient than least squares.
     pub inefficiency: f64,
+    leverage: OnceLock<f64>,
     local: [OnceLock<LocalCovariance>; 2],
     linear: [OnceLock<Linear>; 2],
 }
 
 impl Posterior {
     pub fn new(grid: &Grid, window: Window, priors: Priors, floor: f64, state: Arc<Vec<Complex64>>) -> Self {
-        let (local, linear) = Default::default();
-        Self { grid: grid.clone(), window, priors, floor, state, inefficiency: 1.0, local, linear }
+        let (leverage, local, linear) = Default::default();
+        Self { grid: grid.clone(), window, priors, floor, state, inefficiency: 1.0, leverage, local, linear }
     }
 
     /// The posterior that a window's sensors would give at a state, whatever they read.
@@ -68,8 +71,9 @@ impl Posterior {
         Problem { floor: self.floor, widened, ..Problem::new(self.grid.network(), &self.window, &self.priors) }
     }
 
+    /// Whether widening the priors could change any sigma.
     pub fn has_priors(&self) -> bool {
-        !self.priors.list.is_empty() || self.priors.memory.is_some()
+        self.priors.memory.is_some() || (!self.priors.list.is_empty() && self.fixed_by_priors() > NEGLIGIBLE_LEVERAGE)
     }
 
     /// The sparse factor, which gives the covariance of anything with anything.
@@ -141,7 +145,8 @@ impl Posterior {
         } else if wide <= 1.001 * narrow {
             false
         } else if meter.quantity.is_voltage() {
-            wide > LEANING * narrow && (narrow > USEFUL_VOLTAGE || self.has_open_load(snapshot, bus))
+            let from_priors = wide / WIDENING;
+            from_priors > USEFUL_VOLTAGE || (from_priors > LEANING * narrow && self.has_open_load(snapshot, bus))
         } else if meters.len() == 1 && meter.terminal == Terminal::Bus && !topology.is_root(bus) {
             wide > self.plausible_size(meter)
         } else {
@@ -198,6 +203,6 @@ impl Posterior {
             };
             (self.variance(prior.snapshot as usize, &meter, false) / (prior.width * prior.width)).min(1.0)
         });
-        leverages.sum()
+        *self.leverage.get_or_init(|| leverages.sum())
     }
 }

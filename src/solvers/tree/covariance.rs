@@ -18,7 +18,9 @@ use crate::{
 
 /// A load's variance is found as its prior's less what the readings take off. Below this share of the prior's,
 /// too few digits are left.
-const LEAST_SHARE: f64 = 1e-10;
+const LEAST_SHARE: f64 = 1e-9;
+/// The same at a single bus, where the rounding error grows with the square of the contrast.
+const MOST_CONTRAST: f64 = 3e6;
 
 /// The responses among a bus's `u` and `λ`.
 #[derive(Clone, Copy)]
@@ -31,7 +33,9 @@ struct Responses<const N: usize> {
 impl<const N: usize, const B: usize> Kernel<N, B> {
     /// See [`Tree::covariance`](super::Tree::covariance).
     pub(super) fn covariance(&mut self, problem: &Problem, state: &[Complex64]) -> Option<LocalCovariance> {
-        self.eliminate(problem, state);
+        if self.eliminate(problem, state) > MOST_CONTRAST {
+            return None;
+        }
         let (topology, width) = (&problem.network.topology, B / 2);
         let layout = Layout::of(topology);
         let mut table = LocalCovariance::new(topology, N / B);
@@ -88,8 +92,7 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
                     let prior = self.inputs.covariance(local);
                     let gain = prior * by_power;
                     (sv, ss) = (gain * vl.t(), prior + gain * ll * gain.t());
-                    let least = if problem.widened { f64::NEG_INFINITY } else { LEAST_SHARE };
-                    if (0..N).any(|at| ss.0[at][at] < least * prior.0[at][at]) {
+                    if (0..N).any(|at| ss.0[at][at] < LEAST_SHARE * prior.0[at][at]) {
                         return None;
                     }
                 }

@@ -110,15 +110,15 @@ pub(super) fn ratio<const B: usize>(problem: &Problem, link: usize) -> Option<Re
 }
 
 impl<const N: usize, const B: usize> Kernel<N, B> {
-    /// The pass from the leaves.
-    pub(super) fn eliminate(&mut self, problem: &Problem, state: &[Complex64]) {
+    /// The pass from the leaves. Returns the most that the readings at one bus have narrowed a variance.
+    pub(super) fn eliminate(&mut self, problem: &Problem, state: &[Complex64]) -> f64 {
         let (topology, figures) = (&problem.network.topology, &problem.network.coefficients);
         let layout = Layout::of(topology);
         self.records.clear();
         self.records.reserve(topology.buses());
         self.roots.clear();
         self.waiting.clear();
-        let mut others = &self.inputs.others[..];
+        let (mut others, mut contrast) = (&self.inputs.others[..], 0.0);
         for bus in (0..topology.buses()).rev() {
             let mut below = self.own_part(problem, state, bus);
             for _ in topology.children_of(bus) {
@@ -158,7 +158,10 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             // The readings below narrow what the loads may add, and what is left is a cost on the parent's voltage.
             let (mut stiffness, mut pull) = (cost.uu, cost.u_pull);
             if below.is_informed {
-                let (gain, before) = ((spread * cost.ii).plus_identity().inverse(), admittance.t());
+                let narrowing = (spread * cost.ii).plus_identity();
+                let trace: f64 = (0..N).map(|at| narrowing.0[at][at]).sum();
+                contrast = if trace > contrast { trace } else { contrast };
+                let (gain, before) = (narrowing.inverse(), admittance.t());
                 spread = gain * spread;
                 admittance = gain * admittance - spread * cost.ui.t();
                 offset = gain * offset + spread * cost.i_pull;
@@ -178,6 +181,7 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             }
             self.waiting.push_back(Subtree { stiffness, pull, admittance, offset, spread, is_informed: below.is_informed });
         }
+        contrast
     }
 
     /// The bus alone: its shunts, its loads and its voltage readings. The offset is the whole current.
