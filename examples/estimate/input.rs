@@ -55,6 +55,11 @@ pub fn read(grid_path: &Path, options: &Options) -> Result<Input> {
     match second {
         Some((path, bytes)) if !formats::is_pgm(&bytes) => {
             let series = vec![with_readings(&file, path, &bytes, options)?];
+            if options.three_phase && !has_phases(&series[0].snapshots) {
+                note(
+                    "note: no reading has a phase, so each is a sum or a mean over the phases, whose shares stay open",
+                );
+            }
             Ok(Input { series, unmetered, default_window: 2 })
         }
         // The entries of a batch need not follow each other in time.
@@ -132,12 +137,6 @@ fn with_readings(
             file.path.display()
         ));
     }
-    let has_phases = |snapshots: &[Snapshot]| {
-        snapshots
-            .iter()
-            .flat_map(|snapshot| &snapshot.readings)
-            .any(|reading| reading.sensor.site.phase().is_some())
-    };
     if !MeterExport::recognises(bytes) && options.export.columns.is_empty() {
         let snapshots = options.dialect.read_readings(bytes).map_err(with_flags(path))?;
         if options.export.is_given() {
@@ -165,6 +164,13 @@ fn with_readings(
         grid = file.grid(true)?;
     }
     Ok(Series { grid, snapshots })
+}
+
+fn has_phases(snapshots: &[Snapshot]) -> bool {
+    snapshots
+        .iter()
+        .flat_map(|snapshot| &snapshot.readings)
+        .any(|reading| reading.sensor.site.phase().is_some())
 }
 
 fn export(grid: &Grid, options: &Options) -> Result<MeterExport> {

@@ -10,7 +10,7 @@ mod summary;
 
 use std::{collections::BTreeSet, io::Write, process::ExitCode, time::Duration};
 
-use feederscope::{Estimate, Place, formats::ResultTable};
+use feederscope::{Estimate, Place, Snapshot, formats::ResultTable};
 
 use crate::{
     common::{Result, note},
@@ -89,7 +89,7 @@ fn solve_all(
     input: &Input,
     mode: Mode,
     options: &Options,
-    mut each: impl FnMut(&[feederscope::Snapshot], &Estimate) -> Result,
+    mut each: impl FnMut(&[Snapshot], &Estimate) -> Result,
 ) -> Result<Results> {
     let mut results = Results::default();
     let bar = common::progress(input.snapshots(), "estimating");

@@ -130,8 +130,8 @@ impl Options {
         let (export, dialect) = (&mut self.export, self.dialect.clone());
         match flag {
             "--unmetered" => self.unmetered = Some(arguments.value()?.into()),
-            "--window" => self.window = Some(value(arguments, flag)?),
-            "--horizon" => self.horizon = Some(value(arguments, flag)?),
+            "--window" => self.window = Some(count(arguments, flag)?),
+            "--horizon" => self.horizon = Some(count(arguments, flag)?),
             "--method" => {
                 self.method = choice(
                     arguments,
@@ -250,6 +250,11 @@ impl Options {
             .find(|conflict| conflict.0)
             .map_or(Ok(()), |conflict| Err(usage(conflict.1)))
     }
+}
+
+fn count(arguments: &mut lexopt::Parser, flag: &str) -> Result<NonZeroUsize> {
+    NonZeroUsize::new(value(arguments, flag)?)
+        .ok_or_else(|| usage(format!("{flag} must be at least 1")))
 }
 
 impl ExportOptions {

@@ -50,10 +50,24 @@ fn parse(cell: &str, mark: DecimalMark) -> Result<f64, ()> {
     {
         return Ok(number);
     }
+    if mark == DecimalMark::Comma
+        && let Some(number) = with_plain_comma(cell)
+    {
+        return Ok(number);
+    }
     if is_missing(cell) {
         return Ok(f64::NAN);
     }
     respell(cell, mark).and_then(|plain| plain.parse().ok()).ok_or(())
+}
+
+/// The common case of a decimal comma and nothing else unusual, without an allocation.
+fn with_plain_comma(cell: &str) -> Option<f64> {
+    let mut buffer = [0; 32];
+    let plain = buffer.get_mut(..cell.len())?;
+    plain.copy_from_slice(cell.as_bytes());
+    plain[cell.bytes().position(|byte| byte == b',')?] = b'.';
+    str::from_utf8(plain).ok()?.parse().ok()
 }
 
 /// The plain spelling of a number with unusual signs, digits or marks.

@@ -93,7 +93,7 @@ impl Converter<'_> {
         let bits =
             |row: usize| data.values[row * width..][..width].iter().map(|value| value.to_bits());
         let mut order: Vec<usize> = (0..data.lines.len()).collect();
-        order.sort_by_key(|&row| slot(row));
+        order.sort_by_cached_key(|&row| slot(row));
         if let Some(pair) = order
             .windows(2)
             .find(|pair| slot(pair[0]) == slot(pair[1]) && bits(pair[0]).ne(bits(pair[1])))

@@ -59,7 +59,7 @@ impl Gatherer<'_> {
         let mut sums = vec![Sum { snapshot: usize::MAX, reading: 0, lacking: 0 }; sums];
         let mut opened = Vec::new();
 
-        rows.sort_by_key(|&row| snapshot_of[row]);
+        rows.sort_by_cached_key(|&row| snapshot_of[row]);
         for rows in rows.chunk_by(|&a, &b| snapshot_of[a] == snapshot_of[b]) {
             let snapshot = snapshot_of[rows[0]] as usize;
             let routes_of = |row: usize| &routes[entries[row].series as usize];
