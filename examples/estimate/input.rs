@@ -57,7 +57,8 @@ pub fn read(grid_path: &Path, options: &Options) -> Result<Input> {
             let series = vec![with_readings(&file, path, &bytes, options)?];
             if options.three_phase && !has_phases(&series[0].snapshots) {
                 note(
-                    "note: no reading has a phase, so each is a sum or a mean over the phases, whose shares stay open",
+                    "note: no reading has a phase, so each is a sum or a mean over the phases, \
+                     whose shares stay open",
                 );
             }
             Ok(Input { series, unmetered, default_window: 2 })

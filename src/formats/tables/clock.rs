@@ -271,7 +271,11 @@ impl<'a> Clock<'a> {
             AmbiguousOffset::Unambiguous { offset } => [offset; 2],
             AmbiguousOffset::Fold { before, after } => [before, after],
             AmbiguousOffset::Gap { .. } => {
-                return Err(self.error(written, "is skipped when that zone's clocks go forward; if the meters keep standard time all year, give its offset as the option `time_zone`"));
+                return Err(self.error(
+                    written,
+                    "is skipped when that zone's clocks go forward; if the meters keep \
+                    standard time all year, give its offset as the option `time_zone`",
+                ));
             }
         };
         Ok(offsets.map(|offset| local_s - f64::from(offset.seconds())))
@@ -292,10 +296,13 @@ impl<'a> Clock<'a> {
             _ => None,
         });
         match (self.dialect.date_order.or(shown), open().next()) {
-            (None, Some((written, first))) if has_zone || days().any(|(_, day)| day != first) => Err(self.error(
-                written,
-                "may have the day or the month first, and no other date shows which; give the option `date_order`",
-            )),
+            (None, Some((written, first))) if has_zone || days().any(|(_, day)| day != first) => {
+                Err(self.error(
+                    written,
+                    "may have the day or the month first, and no other date shows which; give the \
+                 option `date_order`",
+                ))
+            }
             (order, _) => Ok(order),
         }
     }
@@ -325,7 +332,12 @@ impl<'a> Clock<'a> {
                 (None, Some(times)) => times.into_iter().rev().collect(),
                 _ => {
                     let written = &self.written[self.rows[series[repeated]].1 as usize];
-                    return Err(self.error(written, "comes twice when the clocks go back, and the order of the rows does not show which is meant; export the times with their offset, or in UTC"));
+                    return Err(self.error(
+                        written,
+                        "comes twice when the clocks go back, and the order of the rows does \
+                        not show which is meant; export the times with their offset, or in \
+                        UTC",
+                    ));
                 }
             };
             for (&row, time_s) in series.iter().zip(times) {

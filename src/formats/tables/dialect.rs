@@ -116,7 +116,13 @@ impl Dialect {
             .and_then(|seconds| Offset::from_seconds(seconds).ok().map(TimeZone::fixed))
             .or_else(|| TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok());
         zone.map(Some).ok_or_else(|| {
-            Error::option("time_zone", format!("{name:?} is no offset such as +01:00, and no zone that this system knows, such as Europe/Berlin"))
+            Error::option(
+                "time_zone",
+                format!(
+                    "{name:?} is no offset such as +01:00, and no zone that this system \
+                knows, such as Europe/Berlin"
+                ),
+            )
         })
     }
 }

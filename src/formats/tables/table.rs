@@ -94,7 +94,8 @@ impl<'a> Table<'a> {
             let cause = match text.lines().map(cell::trim).find(|line| !line.is_empty()) {
                 None => "the file is empty".to_owned(),
                 Some(line) => format!(
-                    "expected a header with {expected} within the first {MAX_ROWS_TO_HEADER} rows, and the file starts with {}",
+                    "expected a header with {expected} within the first {MAX_ROWS_TO_HEADER} \
+                     rows, and the file starts with {}",
                     quote(line)
                 ),
             };
@@ -187,7 +188,8 @@ impl<'a> Table<'a> {
                     Evidence::Either(mark) if Some(mark) == usual => has_usual = true,
                     Evidence::Either(_) if doubt.is_none() => {
                         let cause = format!(
-                            "the mark in {} may start a fraction or separate thousands, and no other number shows which; give the option `decimal_mark`",
+                            "the mark in {} may start a fraction or separate thousands, and no \
+                             other number shows which; give the option `decimal_mark`",
                             quote(row.cell(column))
                         );
                         doubt = Some(row.cell_error(column, cause));
@@ -281,7 +283,8 @@ impl Rows<'_> {
             "a quote is opened and not closed, so that one cell holds the rows below".to_owned()
         } else if record.iter().skip(width).any(|cell| !cell::trim(cell).is_empty()) {
             format!(
-                "it has {} cells and the header has {width}; a cell that holds the separator, such as a decimal comma, needs quotes",
+                "it has {} cells and the header has {width}; a cell that holds the separator, \
+                 such as a decimal comma, needs quotes",
                 record.len()
             )
         } else if record.len() < width && rest.is_empty() && !table.text.ends_with('\n') {

@@ -56,7 +56,10 @@ impl Channels {
                 Meaning::Other => unused.push(column),
                 Meaning::Unclear(cause) => {
                     return Err(table.header_error(format!(
-                        "the column {} {cause}; with the option `column`, give it a name such as \"import kW\" or \"voltage V\", or an empty one to leave it out", name(column))));
+                        "the column {} {cause}; with the option `column`, give it a name such \
+                            as \"import kW\" or \"voltage V\", or an empty one to leave it out",
+                        name(column)
+                    )));
                 }
             }
         }
@@ -83,7 +86,10 @@ impl Channels {
             if used.len() > 1 && !is_pair {
                 let names = list(used.iter().map(|column| name(column.0)));
                 return Err(table.header_error(format!(
-                    "the columns {names} all give the {quantity}; with the option `column`, name them as import and export, or give all but one an empty name")));
+                    "the columns {names} all give the {quantity}; with the option \
+                        `column`, name them as import and export, or give all but one an \
+                        empty name"
+                )));
             }
             let mut terms = Vec::new();
             for (column, meaning) in used {
@@ -100,7 +106,10 @@ impl Channels {
         }
         if all.channels.is_empty() {
             let names = list(table.names.iter().map(|name| quote(name)));
-            return Err(table.header_error(format!("expected a column of readings with its unit, such as kW, kvar, kWh or V, and found {names}")));
+            return Err(table.header_error(format!(
+                "expected a column of readings with its unit, such as kW, kvar, kWh \
+                or V, and found {names}"
+            )));
         }
         if !unsigned.is_empty() {
             return Err(table.header_error(format!(

@@ -99,8 +99,14 @@ impl Converter<'_> {
             .find(|pair| slot(pair[0]) == slot(pair[1]) && bits(pair[0]).ne(bits(pair[1])))
         {
             let meter = &data.meters[slot(pair[0]).0 as usize].id;
-            return Err(self.table.error(data.lines[pair[1]], format!(
-                "meter {meter} has other values for this time on line {}; if the clocks went back, give the option `time_zone`", data.lines[pair[0]])));
+            return Err(self.table.error(
+                data.lines[pair[1]],
+                format!(
+                    "meter {meter} has other values for this time on line {}; if the \
+                    clocks went back, give the option `time_zone`",
+                    data.lines[pair[0]]
+                ),
+            ));
         }
         order.dedup_by_key(|row| slot(*row));
         if order.len() < data.lines.len() {
@@ -147,7 +153,8 @@ impl Converter<'_> {
         };
         if !cells().any(|(_, cell)| PLAUSIBLE_PU.contains(&(data.values[cell] / nominal))) {
             return Err(fault(format!(
-                "{} is {:.3} pu at {}; check the unit, the bus and the option `volts`, or give the meter a nominal_v",
+                "{} is {:.3} pu at {}; check the unit, the bus and the option `volts`, or give \
+                 the meter a nominal_v",
                 data.values[first],
                 data.values[first] / nominal,
                 meter.site
@@ -194,7 +201,10 @@ impl Converter<'_> {
         }
         if rises >= RISES_PER_FALL * (falls + 1) {
             return Err(self.table.header_error(format!(
-                "the column {} keeps rising, as a register does; with the option `column`, add the word \"register\" or \"interval\" to its name", self.name(index))));
+                "the column {} keeps rising, as a register does; with the option \
+                    `column`, add the word \"register\" or \"interval\" to its name",
+                self.name(index)
+            )));
         }
         Ok(())
     }

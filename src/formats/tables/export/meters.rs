@@ -83,7 +83,10 @@ impl<'a> MeterColumns<'a> {
             Some(_) if id.is_none() => return Err(table.missing(METER[0])),
             Some(listed) => Source::Listed(listed.iter().map(|meter| (&meter.id, meter)).collect()),
             None if id.is_some() && table.column(&BUS)?.is_none() => {
-                return Err(table.header_error("it names meters and no buses; give the table from meter to bus as the option `meter_table`"));
+                return Err(table.header_error(
+                    "it names meters and no buses; give the table from meter to bus as \
+                    the option `meter_table`",
+                ));
             }
             None => Source::Columns(SiteColumns::new(table)?),
         };

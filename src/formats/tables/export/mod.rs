@@ -277,7 +277,8 @@ impl MeterExport {
         let reading = consumed
             .find(|reading| reading.sensor.site.bus().is_some_and(|bus| sources.contains(bus)))?;
         Some(format!(
-            "{reading} says that the source takes power from the feeder; if its meter reads the flow into the feeder, give it a to_bus"
+            "{reading} says that the source takes power from the feeder; if its meter reads the \
+             flow into the feeder, give it a to_bus"
         ))
     }
 
