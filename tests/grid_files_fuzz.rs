@@ -108,7 +108,7 @@ fn matpower() {
 fn pgm_input() {
     let inputs = pgm_inputs();
     // The later ones have all the kinds of component between them.
-    let samples: Vec<_> = inputs[12..].iter().map(String::as_str).collect();
+    let samples: Vec<_> = inputs[13..].iter().map(String::as_str).collect();
     fuzz(&samples, |bytes, three_phase| {
         read_runs(formats::read_pgm(bytes)?.three_phase(three_phase))
     });

@@ -23,7 +23,8 @@ const LARGEST_MISFIT: f64 = 3.0;
 
 macro_rules! ensure {
     ($holds:expr, $($message:tt)*) => {
-        if !matches!($holds, true) {
+        let holds: bool = $holds;
+        if !holds {
             return Err(format!($($message)*).into());
         }
     };

@@ -84,6 +84,13 @@ def meshed():
     return grid
 
 
+def weakly_grounded():
+    """Constant powers behind a delta winding, where a second solution has its neutral far off."""
+    grid = feeder("yn", "d", 5)
+    grid["asym_load"][0]["type"] = 0
+    return grid
+
+
 def model(grid):
     return PowerGridModel(json_deserialize(json.dumps(dataset(grid))))
 
@@ -162,6 +169,7 @@ cases = [
     case("YNd1", feeder("yn", "d", 1, i0_zero_sequence=0.8, **GROUNDED, **TAPPED)),
     case("YNd11, open on the to side", feeder("yn", "d", 11, to_status=0, **GROUNDED)),
     case("ZNyn7", feeder("zn", "yn", 7, **GROUNDED)),
+    case("YNd5, constant powers", weakly_grounded(), [False]),
     case("Dd0", feeder("d", "d", 0)),
     case("three windings, tap on side 1", three_winding(0, 200)),
     case("three windings, tap on side 2, side 3 open", three_winding(1, 8, status_3=0)),
