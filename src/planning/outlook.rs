@@ -26,16 +26,16 @@ impl Outlook {
         let grid = metering.grid();
         let precision = Precision::expected(grid, metering, &goal.accuracy, states)?;
         let count = (goal.meters.len() * states.len()) as f64;
-        let mean_variance = goal.total_variance(precision.posterior()) / count;
+        let mean_variance = goal.score(precision.posterior()).variance / count;
         let sigma = |sensor: &Sensor| Ok((sensor.clone(), precision.of(sensor)?));
         let sigmas = goal.sensors.iter().map(sigma).collect::<Result<_>>()?;
         Ok(Self { error: mean_variance.sqrt() * goal.meters[0].scale(grid), sigmas, precision })
     }
 
-    /// The root mean square of the target's sigmas, in [`unit`](Self::unit). This is what plans minimise.
+    /// The root mean square of the target's sigmas, in [`unit`](Self::unit).
     ///
-    /// It counts the estimator's broad priors, and so stays finite: a load of which the readings say nothing
-    /// enters with its plausible size. Where the readings determine the target well, they make no difference.
+    /// It stays finite: an undetermined quantity enters with one and a half times the sigma that the estimator's
+    /// broad priors leave it.
     pub fn error(&self) -> f64 {
         self.error
     }

@@ -12,6 +12,12 @@ use crate::{
     solvers::posterior::Posterior,
 };
 
+/// An undetermined quantity counts with this multiple of the sigma that the broad priors leave it. No finite
+/// sigma is reported as more than that multiple, so a plan gains nothing by leaving a quantity open.
+const OPEN_INFLATION: f64 = 1.5;
+/// A variance that is lower by less than this share is no improvement.
+pub(super) const ROUNDING: f64 = 1e-9;
+
 /// The loads or the voltages whose expected error is to be small.
 ///
 /// The error is the root mean square of their sigmas over all snapshots. The default is
@@ -117,13 +123,55 @@ impl Goal {
         Posterior::expected(metering.grid(), window, state)
     }
 
-    /// The sum of the variances, in pu², with the broad priors that keep each of them finite.
-    pub fn total_variance(&self, posterior: &Posterior) -> f64 {
+    /// The sum of the variances, in pu², with the broad priors as they are. Unlike the score it is smooth, and
+    /// takes one factorisation.
+    pub fn variance(&self, posterior: &Posterior) -> f64 {
         let of_snapshot = |snapshot| -> f64 {
             self.meters.iter().map(|meter| posterior.variance(snapshot, meter, false)).sum()
         };
         let total: f64 = (0..posterior.window.snapshots).map(of_snapshot).sum();
         if total.is_nan() { f64::INFINITY } else { total }
+    }
+
+    /// Scores the sigmas that would be reported.
+    pub fn score(&self, posterior: &Posterior) -> Score {
+        if posterior.has_priors() {
+            // With the sparse factor at hand the widened variances come from it, and keep their digits.
+            posterior.linear(false);
+        }
+        let mut score = Score { is_open: false, variance: 0.0 };
+        for snapshot in 0..posterior.window.snapshots {
+            for meter in &self.meters {
+                let sigma = posterior.sigma(snapshot, meter);
+                // A voltage may be called undetermined although it is known better than one that is not.
+                score.is_open |= !sigma.is_finite() && !meter.quantity.is_voltage();
+                score.variance += match sigma.is_finite() {
+                    true => sigma * sigma,
+                    false => OPEN_INFLATION.powi(2) * posterior.variance(snapshot, meter, false),
+                };
+            }
+        }
+        if score.variance.is_nan() {
+            Score { is_open: true, variance: f64::INFINITY }
+        } else {
+            score
+        }
+    }
+}
+
+/// How well a goal is reached. To determine all of its loads comes first, and the least variance second.
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
+pub(super) struct Score {
+    /// Whether any of its loads is undetermined.
+    pub is_open: bool,
+    /// The sum of their variances over the snapshots, in pu².
+    pub variance: f64,
+}
+
+impl Score {
+    /// Whether it is better by more than rounding.
+    pub fn beats(self, other: Self) -> bool {
+        self < Self { variance: other.variance * (1.0 - ROUNDING), ..other }
     }
 }
 

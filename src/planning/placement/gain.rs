@@ -23,6 +23,8 @@ const UNUSED: u32 = u32::MAX;
 pub(super) struct Gains<'a> {
     posterior: &'a Posterior,
     accuracy: &'a Accuracy,
+    /// Whether the broad priors are widened, which is close to having none.
+    widened: bool,
     /// For each independent error, the target's rows that depend on it, and how much.
     dependants: Vec<Vec<(u32, f64)>>,
     target_rows: usize,
@@ -33,11 +35,17 @@ pub(super) struct Gains<'a> {
 }
 
 impl<'a> Gains<'a> {
-    pub fn new(posterior: &'a Posterior, target: &[Meter], accuracy: &'a Accuracy) -> Self {
-        let columns = posterior.linear(false).system.columns;
+    pub fn new(
+        posterior: &'a Posterior,
+        target: &[Meter],
+        accuracy: &'a Accuracy,
+        widened: bool,
+    ) -> Self {
+        let columns = posterior.linear(widened).system.columns;
         let mut gains = Self {
             posterior,
             accuracy,
+            widened,
             dependants: vec![Vec::new(); columns],
             target_rows: 0,
             position: vec![UNUSED; columns],
@@ -62,7 +70,7 @@ impl<'a> Gains<'a> {
 
     fn row(&mut self, snapshot: usize, meter: &Meter) -> Vec<(u32, f64)> {
         let gradient = self.posterior.gradient(snapshot..snapshot + 1, std::slice::from_ref(meter));
-        let row = self.posterior.linear(false).factor.decorrelate(&gradient);
+        let row = self.posterior.linear(self.widened).factor.decorrelate(&gradient);
         self.work += WORK_PER_ENTRY * (row.len() + 1);
         row
     }

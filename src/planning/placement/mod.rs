@@ -138,7 +138,8 @@ impl Placement {
 
     /// The additions, of a total cost of at most `budget`, that lower the target's error the most.
     ///
-    /// It is a local search from many starts, whose result need not be the optimum.
+    /// It is a local search from many starts, whose result need not be the optimum. A choice that
+    /// determines all the target's loads is preferred to any that does not.
     ///
     /// # Errors
     /// Names a candidate or a target that is not in the grid or is de-energised, a cost, budget, accuracy or

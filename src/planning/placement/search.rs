@@ -16,7 +16,7 @@ use super::{
 use crate::{
     error::Result,
     metering::{Metering, meter::Meter},
-    planning::target::Goal,
+    planning::target::{Goal, Score},
     solvers::posterior::Posterior,
 };
 
@@ -26,23 +26,31 @@ const MOST_WORK: usize = 2_000_000_000;
 const WORK_PER_NODE: usize = 2_500;
 /// Once the work is used up, a greedy step judges anew only this many offers, the best of earlier steps.
 const SHORTLIST: usize = 32;
-/// A smaller share of the variance is no improvement, but rounding.
-const LEAST_IMPROVEMENT: f64 = 1e-9;
+
 /// Costs such as 0.1 add up to a budget only to within this share.
 const BUDGET_ROUNDING: f64 = 1e-12;
 /// A choice that must stay adequate tries at most this many others in the place of each meter.
 const MOST_SUBSTITUTES: usize = 64;
 
-/// A choice and its total variance.
+/// How a greedy step picks its offer.
+#[derive(Debug, Clone, Copy)]
+struct Rule {
+    /// By gain per cost, or by gain alone.
+    per_cost: bool,
+    /// By the gain with the priors widened, which favours determining the target over narrowing it.
+    widened: bool,
+}
+
+/// A choice and its score.
 #[derive(Debug, Clone)]
 struct Judged {
     choice: Vec<usize>,
-    variance: f64,
+    score: Score,
 }
 
 impl Judged {
     fn beats(&self, other: &Self) -> bool {
-        self.variance < other.variance * (1.0 - LEAST_IMPROVEMENT)
+        self.score.beats(other.score)
     }
 }
 
@@ -54,11 +62,11 @@ pub(super) struct Search<'a> {
     goal: &'a Goal,
     snapshots: usize,
     state: Arc<Vec<Complex64>>,
-    /// By sorted choice.
-    rankings: FxHashMap<Vec<usize>, Ranking>,
-    variances: FxHashMap<Vec<usize>, f64>,
+    /// By sorted choice. Pairs are for the priors as they are, and widened.
+    rankings: [FxHashMap<Vec<usize>, Ranking>; 2],
+    scores: FxHashMap<Vec<usize>, Score>,
     /// For each offer, its gain when it was last judged.
-    last_gain: Vec<f64>,
+    last_gain: [Vec<f64>; 2],
     work: usize,
 }
 
@@ -75,9 +83,9 @@ impl<'a> Search<'a> {
         snapshots: usize,
         state: Arc<Vec<Complex64>>,
     ) -> Self {
-        let (rankings, variances) = Default::default();
-        let last_gain = vec![f64::INFINITY; catalogue.offers.len()];
-        Self { catalogue, goal, snapshots, state, rankings, variances, last_gain, work: 0 }
+        let (rankings, scores) = Default::default();
+        let last_gain = [(); 2].map(|()| vec![f64::INFINITY; catalogue.offers.len()]);
+        Self { catalogue, goal, snapshots, state, rankings, scores, last_gain, work: 0 }
     }
 
     fn is_spent(&self) -> bool {
@@ -94,19 +102,20 @@ impl<'a> Search<'a> {
     fn judge(&mut self, choice: Vec<usize>) -> Result<Judged> {
         let key = sorted(&choice);
         self.work += self.catalogue.offers.len();
-        if let Some(&variance) = self.variances.get(&key) {
-            return Ok(Judged { choice, variance });
+        if let Some(&score) = self.scores.get(&key) {
+            return Ok(Judged { choice, score });
         }
-        let variance = self.goal.total_variance(&self.posterior(&key)?);
-        self.variances.insert(key, variance);
-        Ok(Judged { choice, variance })
+        let score = self.goal.score(&self.posterior(&key)?);
+        self.scores.insert(key, score);
+        Ok(Judged { choice, score })
     }
 
     /// The gains of the offers that cost at most `room`. For one choice, `room` is always the same.
-    fn rank(&mut self, choice: &[usize], room: f64) -> Result<Ranking> {
+    fn rank(&mut self, choice: &[usize], room: f64, widened: bool) -> Result<Ranking> {
+        let kind = usize::from(widened);
         let (catalogue, key) = (self.catalogue, sorted(choice));
         self.work += 10 * catalogue.offers.len();
-        if let Some(ranking) = self.rankings.get(&key) {
+        if let Some(ranking) = self.rankings[kind].get(&key) {
             return Ok(ranking.clone());
         }
         let is_open = |offer| key.binary_search(&offer).is_err() && catalogue.price(offer) <= room;
@@ -114,21 +123,21 @@ impl<'a> Search<'a> {
         let mut ranking = Vec::new();
         if !open.is_empty() {
             let worth = |offer: usize, gain: f64| worth(gain, catalogue.price(offer));
-            let hope = |&offer: &usize| worth(offer, self.last_gain[offer]);
+            let hope = |&offer: &usize| worth(offer, self.last_gain[kind][offer]);
             open.sort_by(|a, b| hope(b).total_cmp(&hope(a)));
             let read: FxHashSet<_> = catalogue.sensors(choice).into_iter().collect();
             let posterior = self.posterior(&key)?;
-            let mut gains = Gains::new(&posterior, &self.goal.meters, &self.goal.accuracy);
+            let mut gains = Gains::new(&posterior, &self.goal.meters, &self.goal.accuracy, widened);
             let mut best = 0.0_f64;
             for offer in open {
-                let is_outdone = best > worth(offer, self.last_gain[offer]);
+                let is_outdone = best > worth(offer, self.last_gain[kind][offer]);
                 if self.is_spent() && ranking.len() >= SHORTLIST && is_outdone {
                     break;
                 }
                 let readings = catalogue.offers[offer].readings.iter();
                 let new = readings.filter(|(sensor, _)| !read.contains(sensor));
                 let gain = gains.of(&new.map(|(_, meter)| *meter).collect::<Vec<Meter>>());
-                self.last_gain[offer] = gain;
+                self.last_gain[kind][offer] = gain;
                 best = best.max(worth(offer, gain));
                 ranking.push((offer, gain));
             }
@@ -136,23 +145,23 @@ impl<'a> Search<'a> {
         }
         ranking.sort_by(|a, b| b.1.total_cmp(&a.1).then(a.0.cmp(&b.0)));
         let ranking = Rc::new(ranking);
-        self.rankings.insert(key, ranking.clone());
+        self.rankings[kind].insert(key, ranking.clone());
         Ok(ranking)
     }
 
-    /// Spends the rest of the budget greedily, by gain or by gain per cost, on offers that are not `barred`.
+    /// Spends the rest of the budget greedily, on offers that are not `barred`.
     fn fill(
         &mut self,
         mut choice: Vec<usize>,
         budget: f64,
-        per_cost: bool,
+        rule: Rule,
         barred: &[usize],
     ) -> Result<Judged> {
         let catalogue = self.catalogue;
         loop {
-            let ranking = self.rank(&choice, budget - catalogue.cost(&choice))?;
+            let ranking = self.rank(&choice, budget - catalogue.cost(&choice), rule.widened)?;
             let score = |&(offer, gain): &(usize, f64)| {
-                if per_cost { worth(gain, catalogue.price(offer)) } else { gain }
+                if rule.per_cost { worth(gain, catalogue.price(offer)) } else { gain }
             };
             let allowed = ranking.iter().filter(|(k, gain)| *gain > 0.0 && !barred.contains(k));
             match allowed.min_by(|a, b| score(b).total_cmp(&score(a))) {
@@ -163,7 +172,13 @@ impl<'a> Search<'a> {
     }
 
     /// Takes out one meter at a time, and failing that two, and spends their cost on others.
-    fn exchange(&mut self, mut best: Judged, budget: f64, in_pairs: bool) -> Result<Judged> {
+    fn exchange(
+        &mut self,
+        mut best: Judged,
+        budget: f64,
+        rules: &[Rule],
+        in_pairs: bool,
+    ) -> Result<Judged> {
         let mut is_new = true;
         while std::mem::take(&mut is_new) {
             let chosen = best.choice.clone();
@@ -172,13 +187,13 @@ impl<'a> Search<'a> {
                 .flat_map(|a| (0..a).map(move |b| (a, b)))
                 .map(|(a, b)| [chosen[a], chosen[b]]);
             for out in singles.chain(pairs) {
-                for &per_cost in self.rules() {
+                for &rule in rules {
                     if self.is_spent() {
                         return Ok(best);
                     }
                     if out.iter().all(|offer| best.choice.contains(offer)) {
                         let rest = without(&without(&best.choice, out[0]), out[1]);
-                        let other = self.fill(rest, budget, per_cost, &out)?;
+                        let other = self.fill(rest, budget, rule, &out)?;
                         if other.beats(&best) {
                             (best, is_new) = (other, true);
                         }
@@ -189,31 +204,38 @@ impl<'a> Search<'a> {
         Ok(best)
     }
 
-    /// The values of `per_cost` that can lead to different choices.
-    fn rules(&self) -> &'static [bool] {
+    /// The rules that can lead to different choices.
+    fn rules(&mut self) -> Result<Vec<Rule>> {
+        let has_priors = self.posterior(&[])?.has_priors();
         let mut prices = (0..self.catalogue.offers.len()).map(|offer| self.catalogue.price(offer));
         let first = prices.next();
-        if prices.all(|price| Some(price) == first) { &[true] } else { &[true, false] }
+        let has_one_price = prices.all(|price| Some(price) == first);
+        let all = [(true, false), (true, true), (false, false), (false, true)];
+        let all = all.into_iter().map(|(per_cost, widened)| Rule { per_cost, widened });
+        Ok(all
+            .filter(|rule| (rule.per_cost || !has_one_price) && (!rule.widened || has_priors))
+            .collect())
     }
 
     /// The best choice that is found within a budget.
     pub fn best_within(&mut self, budget: f64) -> Result<Vec<usize>> {
         let budget = budget * (1.0 + BUDGET_ROUNDING);
         let mut best = self.judge(Vec::new())?;
-        for &per_cost in self.rules() {
-            let greedy = self.fill(Vec::new(), budget, per_cost, &[])?;
+        let rules = &self.rules()?[..];
+        for &rule in rules {
+            let greedy = self.fill(Vec::new(), budget, rule, &[])?;
             best = if greedy.beats(&best) { greedy } else { best };
         }
-        best = self.exchange(best, budget, false)?;
-        best = self.exchange(best, budget, true)?;
-        for &(first, _) in self.rank(&[], budget)?.iter() {
+        best = self.exchange(best, budget, rules, false)?;
+        best = self.exchange(best, budget, rules, true)?;
+        for &(first, _) in self.rank(&[], budget, rules[0].widened)?.iter() {
             if self.is_spent() {
                 break;
             }
-            let start = self.fill(vec![first], budget, true, &[])?;
-            let other = self.exchange(start, budget, false)?;
+            let start = self.fill(vec![first], budget, rules[0], &[])?;
+            let other = self.exchange(start, budget, rules, false)?;
             if other.beats(&best) {
-                best = self.exchange(other, budget, true)?;
+                best = self.exchange(other, budget, rules, true)?;
             }
         }
         // A meter that does nothing for the target is not worth its cost, whatever is left of the budget.
@@ -242,9 +264,9 @@ impl<'a> Search<'a> {
                     return Ok(best.choice);
                 }
                 let rest = without(&best.choice, out);
-                let ranking = self.rank(&rest, f64::INFINITY)?;
-                let better = ranking.iter().map(|entry| entry.0).take_while(|&offer| offer != out);
-                let affordable = better.filter(|&k| catalogue.price(k) <= catalogue.price(out));
+                let ranking = self.rank(&rest, f64::INFINITY, false)?;
+                let others = ranking.iter().map(|entry| entry.0).filter(|&offer| offer != out);
+                let affordable = others.filter(|&k| catalogue.price(k) <= catalogue.price(out));
                 for offer in affordable.take(MOST_SUBSTITUTES) {
                     let choice = plus(&rest, offer);
                     self.work += WORK_PER_NODE * self.state.len() / 3;
@@ -252,8 +274,8 @@ impl<'a> Search<'a> {
                         let other = self.judge(choice)?;
                         if other.beats(&best) {
                             (best, is_new) = (other, true);
+                            break;
                         }
-                        break;
                     }
                 }
             }

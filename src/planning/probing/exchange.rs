@@ -19,7 +19,7 @@ use crate::{
     error::Result,
     jacobian::GridState,
     metering::Metering,
-    planning::target::{Goal, window_state},
+    planning::target::{Goal, ROUNDING, window_state},
 };
 
 /// The work of a search, in power flows times nodes, which is a few seconds.
@@ -27,7 +27,7 @@ const MOST_WORK: f64 = 2.5e7;
 /// Even the largest grid gets the work of this many judgements of a plan.
 const LEAST_JUDGEMENTS: f64 = 150.0;
 /// What one snapshot of a judgement costs, in power flows.
-const FLOWS_PER_SNAPSHOT: f64 = 6.0;
+const FLOWS_PER_SNAPSHOT: f64 = 10.0;
 /// The share of the work that goes into trying different starts. The rest refines the best.
 const EXPLORING: f64 = 0.7;
 /// More starts than this rarely find a better plan.
@@ -38,8 +38,7 @@ const PERIOD: usize = 4;
 const STRIDES: [f64; 4] = [1.0, 0.5, 0.25, 0.1];
 /// A round of moves that lowers the variance by less than this share is the last.
 const LEAST_PROGRESS: f64 = 2e-3;
-/// A move must lower the variance by more than this share, which is rounding.
-const LEAST_IMPROVEMENT: f64 = 1e-9;
+
 /// How often the inverters give way before a move is given up.
 const MOST_REPAIRS: usize = 8;
 /// They aim this far inside a limit, in pu, and further by a share of the excess, as the slopes are not exact.
@@ -115,7 +114,7 @@ impl<'a> Exchange<'a> {
     fn judge(&mut self, steps: &[Step]) -> f64 {
         self.judgements += 1;
         let state = window_state(steps.iter().cycle().take(self.snapshots).map(|step| &step.state));
-        self.goal.total_variance(&self.goal.posterior(self.metering, self.snapshots, state))
+        self.goal.variance(&self.goal.posterior(self.metering, self.snapshots, state))
     }
 
     /// Outputs near the given ones that keep the limits.
@@ -205,7 +204,7 @@ impl<'a> Exchange<'a> {
             if let Some(moved) = self.repair(outputs) {
                 let old = std::mem::replace(&mut design.steps[step], moved);
                 let variance = self.judge(&design.steps);
-                if variance < design.variance * (1.0 - LEAST_IMPROVEMENT) {
+                if variance < design.variance * (1.0 - ROUNDING) {
                     design.variance = variance;
                 } else {
                     design.steps[step] = old;
