@@ -266,6 +266,21 @@ impl Branch {
     pub fn series_impedance(&self) -> Impedance {
         self.impedance
     }
+
+    /// The admittance that [`charging`](Self::charging) gave it; zero by default.
+    pub fn total_charging(&self) -> Admittance {
+        self.charging
+    }
+
+    /// The ratio that [`ratio`](Self::ratio) gave it; 1 by default.
+    pub fn off_nominal_ratio(&self) -> f64 {
+        self.ratio
+    }
+
+    /// The angle that [`shift_deg`](Self::shift_deg) gave it; 0 by default.
+    pub fn phase_shift_deg(&self) -> f64 {
+        self.shift_deg
+    }
 }
 
 impl fmt::Display for Branch {

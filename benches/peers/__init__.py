@@ -1,0 +1,1 @@
+"""Compares feederscope with other tools, on the same grids and readings."""
