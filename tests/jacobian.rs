@@ -250,6 +250,17 @@ fn the_condition_number_tells_an_observable_layout_from_one_that_is_not() {
 }
 
 #[test]
+fn unit_rows_take_a_short_line_out_of_the_condition_number() {
+    let grid = feeders::ieee34();
+    let state = PowerFlow::new(&grid).solve().unwrap();
+    let plain = Jacobian::single(&Metering::builder(&grid).build().unwrap(), &state).unwrap();
+    let scaled = plain.clone().with_unit_rows();
+    let squares: f64 = scaled.singular_values().unwrap().iter().map(|value| value * value).sum();
+    assert!((squares - 68.0).abs() < 1e-9);
+    assert!(scaled.condition_number().unwrap() < plain.condition_number().unwrap());
+}
+
+#[test]
 fn wrong_states_and_huge_dense_copies_are_refused() {
     let metering = Scenario::A.metering(&feeders::ieee34()).unwrap();
     let large = RandomFeeder::new(3000).shape(Shape::Star).build().unwrap();

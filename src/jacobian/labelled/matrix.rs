@@ -103,6 +103,19 @@ impl Jacobian {
         })
     }
 
+    /// The same with each row scaled to length one, which keeps its rank.
+    ///
+    /// The rows next to a very short line are huge in per unit. This takes them out of the condition number.
+    #[must_use]
+    pub fn with_unit_rows(mut self) -> Self {
+        for range in self.starts.windows(2) {
+            let row = &mut self.entries[range[0]..range[1]];
+            let length = row.iter().fold(0.0_f64, |length, entry| length.hypot(entry.1));
+            row.iter_mut().for_each(|entry| entry.1 /= length);
+        }
+        self
+    }
+
     /// The singular values, from the largest down: as many as there are rows or columns, whichever is less.
     ///
     /// # Errors
