@@ -212,6 +212,18 @@ fn a_gross_error_without_redundancy_is_reported_as_not_checkable() {
 }
 
 #[test]
+fn a_reading_that_only_the_broad_prior_checks_is_critical() {
+    let grid = chain(4).build().unwrap();
+    let (head, truth) = (Sensor::active_power(Site::flow(0, 1)), PowerFlow::new(&grid).solve().unwrap());
+    let metering = Metering::builder(&grid).metered([3]).unmetered([1]).sensors(Sensor::power(Site::flow(0, 1))).build().unwrap();
+    let coarse = METERS.voltage_percent(2.0);
+    let residuals = estimator(&metering).solve(&[noiseless(&metering, &truth, &coarse)]).unwrap().residuals();
+    assert!(residuals.iter().any(|residual| residual.sensor == head && residual.is_critical()));
+    let voltage = residuals.iter().find(|residual| residual.sensor == Sensor::voltage(3)).unwrap();
+    assert!((voltage.detectable_error - 4.0 * 0.0203 * 2_f64.sqrt()).abs() < 0.003, "{voltage:?}");
+}
+
+#[test]
 fn no_readings_at_all_leave_everything_undetermined() {
     let estimate = solve(&chain(3).build().unwrap(), &[Snapshot::default(), Snapshot::default()]).unwrap();
     assert_eq!((estimate.undetermined().loads.len(), estimate.undetermined().voltages.len()), (3, 3), "{estimate}");

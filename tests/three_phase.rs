@@ -90,3 +90,26 @@ fn single_phase_and_summed_readings_find_a_home_and_a_bad_meter() {
         assert_eq!(cleaned.rejected().iter().map(|one| &one.reading.sensor).collect::<Vec<_>>(), [&bad]);
     }
 }
+
+#[test]
+fn sums_over_the_phases_give_the_totals_and_leave_their_split_open() {
+    let balanced = forecast();
+    let grid = balanced.grid().to_builder().three_phase(true).build().unwrap();
+    let run = sunny(&balanced).accuracy(METERS).run().unwrap();
+    let loads = balanced.unmetered().map(|place| {
+        let (p, q) = nominal(&grid, &place.bus);
+        UnmeteredLoad::at(place).drift(0.02 * p, 0.02 * q).kvar_per_kw(q / p, 0.03 * p).forecast_kw(p, 0.2 * p)
+    });
+    let estimate = estimator(&Metering::builder(&grid).read_in(&run.snapshots).loads(loads).build().unwrap()).solve(&run.snapshots).unwrap();
+    let reference = estimator(&balanced).solve(&run.snapshots).unwrap();
+    assert!(estimate.status() == Status::Converged && estimate.undetermined().loads.contains(&(848, Phase::A).into()), "{estimate}");
+    for bus in [848, 890] {
+        let (found, expected) = (estimate.load(bus).unwrap().p_kw, reference.load(bus).unwrap().p_kw);
+        assert!((found.value - expected.value).abs() < 0.1 * expected.sigma && found.sigma < 1.1 * expected.sigma, "{found}");
+    }
+
+    let scenario = feeders::Scenario::C.metering(balanced.grid()).unwrap();
+    let estimate = solve(&grid, &sunny(&scenario).interval_s(1800.0).run().unwrap().snapshots).unwrap();
+    let load = estimate.load(890).unwrap().p_kw;
+    assert!((load.value - 450.0).abs() < 0.01 + 3.0 * load.sigma, "{estimate}");
+}

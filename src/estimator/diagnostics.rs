@@ -9,9 +9,12 @@ use crate::{
     solvers::problem::misfits,
 };
 
-/// A reading is critical if its residual keeps less than this share of its variance: an error of four
-/// thousand sigmas would then pass unnoticed.
-const CRITICAL_REDUNDANCY: f64 = 1e-6;
+/// Below this share of a reading's variance, what is left in its residual is rounding.
+const LEAST_REDUNDANCY: f64 = 1e-10;
+/// An error is noticed from this normalised residual on.
+const NOTICED: f64 = 4.0;
+/// A reading is critical if it could be off by the whole feeder's load, or by this many pu of voltage, unnoticed.
+const WHOLE_VOLTAGE: f64 = 0.5;
 
 /// The chance below which [`ChiSquare::passes`] fails.
 const SIGNIFICANCE: f64 = 0.001;
@@ -51,14 +54,15 @@ pub struct Residual {
     /// The residual over its own standard deviation; beyond 4 it is suspect.
     /// `None` if the reading is exact or critical.
     pub normalised: Option<f64>,
-    /// The share of an error in it that would show in its residual, from 0 to 1.
-    pub redundancy: f64,
+    /// The smallest error in it that would stand out, by 4 sigma. Infinite if it is critical.
+    pub detectable_error: f64,
 }
 
 impl Residual {
-    /// Whether no other reading checks it, so that the estimate follows it however wrong it is.
+    /// Whether no other reading checks it, so that the estimate follows it however wrong it is: by the whole
+    /// feeder's load, or by half the voltage.
     pub fn is_critical(&self) -> bool {
-        self.redundancy < CRITICAL_REDUNDANCY
+        self.detectable_error.is_infinite()
     }
 }
 
@@ -131,14 +135,17 @@ impl Estimate {
             let Origin::Reading(index) = origin else { return };
             let observation = &posterior.window.observations[index as usize];
             let (sigma, redundancy) = (self.given_sigma(index as usize), self.redundancy(index as usize));
-            let is_checked = sigma > 0.0 && redundancy >= CRITICAL_REDUNDANCY;
+            let detectable = NOTICED * sigma.max(posterior.floor) / redundancy.sqrt();
+            let whole = if observation.meter.quantity.is_voltage() { WHOLE_VOLTAGE } else { posterior.priors.feeder_size };
+            let is_critical = redundancy < if sigma > 0.0 { LEAST_REDUNDANCY } else { 1e-4 } || (detectable > whole && redundancy < 0.01);
+            let is_checked = sigma > 0.0 && !is_critical;
             residuals.extend(observation.meter.sensor(&posterior.grid).map(|sensor| Residual {
                 snapshot: observation.snapshot as usize,
                 reading: observation.reading as usize,
                 sensor,
                 residual: residual * observation.meter.scale(&posterior.grid),
                 normalised: is_checked.then(|| residual / (sigma.max(posterior.floor) * redundancy.sqrt())),
-                redundancy,
+                detectable_error: if is_critical { f64::INFINITY } else { detectable * observation.meter.scale(&posterior.grid) },
             }));
         });
         residuals

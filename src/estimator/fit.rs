@@ -29,6 +29,8 @@ use crate::{
 /// Exact readings that no state meets to within this, in pu, contradict each other. It is far above the
 /// rounding of the solver, and of a file written with ten digits.
 const CONTRADICTION: f64 = 1e-8;
+/// The sigma, in pu, from which sharper readings are approached when they defeat the solver.
+const LOOSE_SIGMA: f64 = 1e-4;
 /// How many of the contradicting readings an error names.
 const MOST_NAMED: usize = 6;
 
@@ -95,6 +97,22 @@ impl<'a> Fit<'a> {
     pub fn optimise(&mut self) -> Result<()> {
         let task = Task { floor: self.floor, ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations) };
         let mut found = self.solver.solve(task, &mut self.state);
+        if found.is_some_and(|outcome| !outcome.converged) && self.window.observations.iter().any(|one| one.sigma < LOOSE_SIGMA) {
+            // Sharp readings make the valley too narrow to follow. Blunt them, and sharpen them by stages.
+            let mut state = Vec::new();
+            let (first_priors, mut stage) = (self.solver.priors.clone(), Task { floor: LOOSE_SIGMA, ..task });
+            let mut staged = self.solver.solve(stage, &mut state);
+            while let Some(so_far) = staged.filter(|_| stage.floor > task.floor) {
+                stage.floor = (stage.floor / 100.0).max(task.floor);
+                let next = self.solver.resume(stage, &mut state);
+                staged = Some(Outcome { iterations: so_far.iterations + next.iterations, ..next });
+            }
+            if staged.is_some_and(|outcome| outcome.converged) {
+                (self.state, found) = (state, staged);
+            } else {
+                self.solver.priors = first_priors;
+            }
+        }
         if self.settings.method != Method::Newton
             && found.is_none_or(|outcome| !outcome.converged)
             && let Ok(Relaxed { mut state, .. }) = cones::relax(self.grid, &self.window, &self.settings.relaxation)
@@ -148,7 +166,7 @@ impl<'a> Fit<'a> {
             .collect();
         misses.sort_by(|a, b| b.0.total_cmp(&a.0));
         let left = misses.first().map_or(0.0, |miss| miss.0);
-        if left > CONTRADICTION {
+        if left > CONTRADICTION && (self.outcome.converged || left > 0.3 * worst) {
             let named = misses.iter().take(MOST_NAMED).filter(|miss| miss.0 > 0.05 * left).map(|(miss, observation)| {
                 let (snapshot, unit) = (observation.snapshot as usize, observation.meter.quantity.unit());
                 let name = self.snapshots[snapshot].describe(snapshot, observation.reading as usize);

@@ -167,8 +167,11 @@ impl Posterior {
     fn plausible_size(&self, meter: &Meter) -> f64 {
         let topology = &self.grid.network().topology;
         let rating = |slot: usize| {
-            let port = (meter.index as usize * topology.ports_per_bus + slot) as u32;
-            self.window.slow[self.window.slow.binary_search_by_key(&port, |load| load.port).ok()?].rating
+            let port = meter.index as usize * topology.ports_per_bus + slot;
+            match self.window.slow.binary_search_by_key(&(port as u32), |load| load.port) {
+                Ok(found) => self.window.slow[found].rating,
+                Err(_) => self.priors.width_at(port),
+            }
         };
         let ratings: Option<f64> = slots(meter.covered_ports(topology)).map(rating).sum();
         ratings.unwrap_or(self.priors.feeder_size)

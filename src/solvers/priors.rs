@@ -28,6 +28,11 @@ const ISLAND_ANGLE_WIDTH: f64 = 1.0;
 /// shrinks by about (sigma / width)², so this tells well-determined problems from the others.
 const FOLLOWING_RATE: f64 = 0.25;
 
+/// Marks, shifted by the part, a port whose power is read only in a sum over the phases.
+const SHARED: u8 = 0b100;
+/// The least width of the prior on such a port, as a share of the usual one.
+const LEAST_SHARE: f64 = 1e-3;
+
 /// What a prior is on.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Subject {
@@ -75,6 +80,7 @@ pub(crate) struct Memory {
 /// The priors of one window.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Priors {
+    /// Those on powers, sorted by port, and then those on voltages.
     pub list: Vec<Prior>,
     /// The size of the whole feeder's load, in pu: the default width.
     pub feeder_size: f64,
@@ -123,6 +129,9 @@ impl Priors {
                 if part == 0 && !topology.is_root(bus) {
                     metered += observation.value.abs();
                 }
+            } else if let Some(part) = meter.quantity.power_part().filter(|_| meter.phase.is_none()) {
+                let first = snapshot * ports + bus * topology.ports_per_bus;
+                slots(meter.covered_ports(topology)).for_each(|slot| self.known[first + slot] |= SHARED << part);
             } else if meter.quantity.is_voltage() || meter.quantity.is_synchronised() {
                 let bits = match meter.quantity {
                     Quantity::VoltagePu => 0b001,
@@ -143,7 +152,7 @@ impl Priors {
         // With no figure at all to go by, take the load that the grid's impedances are made for.
         self.feeder_size = if size > 0.0 { size } else { 1.0 };
 
-        self.on_loads(network, window);
+        self.on_loads(network, window, start);
         for snapshot in 0..snapshots {
             let equations = window.equations(network, start, snapshot);
             let mut add = |quantity, bus: usize, slot: usize, width: f64| {
@@ -169,7 +178,7 @@ impl Priors {
         }
     }
 
-    fn on_loads(&mut self, network: &Network, window: &Window) {
+    fn on_loads(&mut self, network: &Network, window: &Window, start: &[Complex64]) {
         let topology = &network.topology;
         let (ports, snapshots) = (topology.ports(), window.snapshots);
         let mut slow = window.slow.iter().enumerate().peekable();
@@ -193,11 +202,28 @@ impl Priors {
                 for snapshot in 0..snapshots {
                     for part in slots(!(covered | self.known[snapshot * ports + port]) & 0b11) {
                         let subject = Subject::Power { port: port as u32, part: part as u8 };
-                        self.list.push(Prior { subject, snapshot: snapshot as u32, centre: 0.0, width });
+                        let mut prior = Prior { subject, snapshot: snapshot as u32, centre: 0.0, width };
+                        if self.known[snapshot * ports + port] & SHARED << part != 0 {
+                            // A phase of a load whose total is read: an equal share, give or take that much.
+                            let share = window.equations(network, start, snapshot).state.power[port];
+                            prior.centre = [share.re, share.im][part];
+                            prior.width = share.norm().clamp(LEAST_SHARE * width, width);
+                        }
+                        self.list.push(prior);
                     }
                 }
             }
         }
+    }
+
+    /// The width of the first prior on a port's power, if it has one.
+    pub fn width_at(&self, port: usize) -> Option<f64> {
+        let port_of = |prior: &Prior| match prior.subject {
+            Subject::Power { port, .. } => port as usize,
+            Subject::Voltage(_) => usize::MAX,
+        };
+        let first = self.list.get(self.list.partition_point(|prior| port_of(prior) < port))?;
+        (port_of(first) == port).then_some(first.width)
     }
 
     /// Whether the centres may still move.

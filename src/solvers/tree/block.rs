@@ -6,6 +6,14 @@ use std::ops::{Add, AddAssign, Mul, Neg, Sub};
 
 use num_complex::Complex64;
 
+/// Larger blocks do not fit the registers, so inlining their products would only cost minutes of compiling.
+const MOST_INLINED: usize = 4;
+
+#[inline(never)]
+fn called<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}
+
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Vector<const N: usize>(pub [f64; N]);
 
@@ -102,7 +110,12 @@ impl<const N: usize> Matrix<N> {
 
     /// The inverse, by Gauss-Jordan elimination. A singular matrix gives entries that are not finite.
     #[inline(always)]
-    pub fn inverse(mut self) -> Self {
+    pub fn inverse(self) -> Self {
+        if N <= MOST_INLINED { self.inverted() } else { called(|| self.inverted()) }
+    }
+
+    #[inline(always)]
+    fn inverted(mut self) -> Self {
         if N == 2 {
             let m = self.0;
             let scale = 1.0 / (m[0][0] * m[1][1] - m[0][1] * m[1][0]);
@@ -168,6 +181,13 @@ impl<const N: usize, const B: usize> Mul<Repeated<B>> for Matrix<N> {
     type Output = Self;
     #[inline(always)]
     fn mul(self, right: Repeated<B>) -> Self {
+        if N <= MOST_INLINED { self.times(&right) } else { called(|| self.times(&right)) }
+    }
+}
+
+impl<const N: usize> Matrix<N> {
+    #[inline(always)]
+    fn times<const B: usize>(&self, right: &Repeated<B>) -> Self {
         let mut out = Self::ZERO;
         for i in 0..N {
             for first in (0..N / B).map(|block| block * B) {
@@ -189,6 +209,13 @@ impl<const N: usize, const B: usize> Mul<Matrix<N>> for Repeated<B> {
     type Output = Matrix<N>;
     #[inline(always)]
     fn mul(self, right: Matrix<N>) -> Matrix<N> {
+        if N <= MOST_INLINED { self.times(&right) } else { called(|| self.times(&right)) }
+    }
+}
+
+impl<const B: usize> Repeated<B> {
+    #[inline(always)]
+    fn times<const N: usize>(&self, right: &Matrix<N>) -> Matrix<N> {
         let mut out = Matrix::ZERO;
         for i in 0..N {
             let first = i / B * B;
