@@ -46,7 +46,7 @@ fn power_flows_agree_for_each_winding_group_and_component() {
     // A link has about 1e-8 pu of impedance there, and none here.
     let count =
         compare(false, 3e-8, |model| PowerFlow::new(&model.grid().unwrap()).solve().unwrap());
-    assert_eq!(count, 36);
+    assert_eq!(count, 37);
 }
 
 #[test]

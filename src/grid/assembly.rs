@@ -377,6 +377,13 @@ fn no_load_voltage(
                 let row = &coefficients.ratio[(bus * width + phase) * width..][..width];
                 let mut carried: Complex64 =
                     row.iter().zip(&voltage[parent..]).map(|(ratio, v)| ratio * v).sum();
+                // A far ratio that blocks the zero sequence has no inverse, but still turns a balanced set.
+                if let Some(row) = coefficients.far_ratio.chunks(3).nth(3 * bus + phase) {
+                    let turned: Complex64 = row.iter().zip(BALANCED).map(|(r, v)| r * v).sum();
+                    if turned != ZERO {
+                        carried *= BALANCED[phase] / turned;
+                    }
+                }
                 if width == 3 && carried == ZERO && topology.live[bus] >> phase & 1 == 1 {
                     // A phase that arrives through a loop and not from the parent.
                     carried = BALANCED[phase] * Complex64::cis(angle);

@@ -91,6 +91,14 @@ def weakly_grounded():
     return grid
 
 
+def fed_from_the_star():
+    """Constant powers behind a leg that is fed from its to side, shifts by 150° and blocks the zero sequence."""
+    grid = three_winding(0, 200, status_3=0)
+    grid["three_winding_transformer"][0] |= dict(winding_2=2, clock_12=5, winding_3=4, tap_pos=0)
+    grid["asym_load"][0]["type"] = 0
+    return grid
+
+
 def model(grid):
     return PowerGridModel(json_deserialize(json.dumps(dataset(grid))))
 
@@ -174,6 +182,7 @@ cases = [
     case("three windings, tap on side 1", three_winding(0, 200)),
     case("three windings, tap on side 2, side 3 open", three_winding(1, 8, status_3=0)),
     case("three windings, tap on side 3", three_winding(2, 60)),
+    case("three windings, constant powers behind a delta", fed_from_the_star(), [False]),
     case("four wires, capacitance matrix", four_wire(**capacitances), [False]),
     case("four wires, sequence capacitances", four_wire(c0=1e-4, c1=2e-4), [False]),
     case("two sources, loops, a link and an open end", meshed()),
