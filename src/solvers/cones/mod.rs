@@ -18,7 +18,6 @@ pub(crate) struct Relaxed {
     /// A window's state, with each root at its reference angle.
     pub state: Vec<Complex64>,
     pub rank_one_gap: f64,
-    pub objective: f64,
     pub iterations: usize,
     pub converged: bool,
 }
@@ -26,10 +25,9 @@ pub(crate) struct Relaxed {
 /// Formulates and solves the relaxation of a window.
 pub(crate) fn relax(grid: &Grid, window: &Window, options: &RelaxationOptions) -> Result<Relaxed> {
     let relaxation = Relaxation::of_window(grid, window, options)?;
-    let interior::Optimum { values, objective, iterations, converged } =
-        interior::solve(&relaxation)?;
+    let interior::Optimum { values, iterations, converged, .. } = interior::solve(&relaxation)?;
     let (state, rank_one_gap) = relaxation.recover(&values);
-    Ok(Relaxed { state, rank_one_gap, objective, iterations, converged })
+    Ok(Relaxed { state, rank_one_gap, iterations, converged })
 }
 
 impl Relaxation {
