@@ -48,6 +48,13 @@ def arguments() -> argparse.Namespace:
     add_list("--skip", PARTS, [], "what to leave out")
     parser.add_argument("--rounds", type=int, default=7, metavar="N", help="turns of each tool (default: 7)")
     parser.add_argument("--scs-seconds", type=float, default=60, metavar="S", help="SCS's time limit (default: 60)")
+    parser.add_argument(
+        "--bare-buses",
+        type=int,
+        default=1200,
+        metavar="N",
+        help="the largest grid to solve with bare loads, which can take minutes beyond the default of 1200",
+    )
     options = parser.parse_args()
     if not (options.rounds > 0 and options.scs_seconds > 0):
         parser.error("--rounds and --scs-seconds must be positive")
@@ -64,7 +71,9 @@ def run(name: str, ours: Ours, report: Report, options: argparse.Namespace) -> N
         report.notes.append(f"`{name}` is skipped, as FEEDERSCOPE_DATA is not set.")
     else:
         comparison = Comparison(ours, Grid(ours, CASES[name]), report)
-        comparison.run(options.rounds, "pandapower" not in options.skip, "coupled" not in options.skip)
+        comparison.run(
+            options.rounds, "pandapower" not in options.skip, "coupled" not in options.skip, options.bare_buses
+        )
 
 
 def main() -> int:

@@ -12,15 +12,15 @@ from .ours import Ours
 from .report import Report
 from .timing import BURST_S, Turn, milliseconds, race, turn
 
-# pandapower's dense matrices take minutes and gigabytes beyond this.
+# pandapower takes its measurements one call at a time, so larger grids take minutes to set up.
 PANDAPOWER_BUSES = 1_200
 LIMITS_PU = {
     # It solves approximate equations, whose optimum lies a fraction of a meter's error from the true one.
     "linear": VOLTAGE_SIGMA_PU / 4,
     # It minimises the same sum.
     "Newton": 1e-6,
-    # So does this, but for its zero injections, which are readings.
-    "pandapower": 1e-5,
+    # So does this, but for its zero injections, which are very accurate readings.
+    "pandapower": 1e-6,
 }
 # No other tool couples snapshots, so our estimates are also held against the truth, in their own sigmas.
 TRUTH_LIMIT_SIGMAS = 6.0
@@ -40,7 +40,7 @@ class Comparison:
         self.steps: dict[str, int] = {}
         self.failed: set[str] = set()
 
-    def run(self, rounds: int, pandapower: bool, coupled: bool) -> None:
+    def run(self, rounds: int, pandapower: bool, coupled: bool, bare_buses: int) -> None:
         """Adds the case's rows to the report."""
         grid = self.grid
         with TemporaryDirectory() as folder:
@@ -61,8 +61,12 @@ class Comparison:
             self.report.notes.append(f"{self.name}: only the truth checks our answer.")
         if pandapower and not grid.case.three_phase and len(grid.ids) <= PANDAPOWER_BUSES:
             self._enter_pandapower(answer)
-        for problem in COUPLED if coupled else ():
-            self._enter_ours(problem, "prepared")
+        if coupled:
+            self._enter_ours("priors", "prepared")
+            if len(grid.ids) <= bare_buses:
+                self._enter_ours("bare", "prepared")
+            else:
+                self.report.notes.append(f"{self.name}: bare loads are left out; see `--bare-buses`.")
         self._write(race(self.turns, rounds), coupled)
 
     def _enter_ours(self, problem: str, *modes: str) -> Phasors:
@@ -104,6 +108,13 @@ class Comparison:
         from . import with_pandapower  # It takes seconds to import.
 
         peer = with_pandapower.Estimator(self.grid, self.grid.readings(0))
+        try:
+            peer.solve()
+        except with_pandapower.NotConverged:
+            peer.start_from(self.grid.voltages[1, :, 0])
+            self.report.notes.append(
+                f"{self.name}: pandapower fails from a flat start, so it is given the other snapshot's true state."
+            )
         try:
             self._compare("pandapower", peer.voltages(), answer)
         except with_pandapower.NotConverged as error:
@@ -153,7 +164,7 @@ class Comparison:
             for problem, title in COUPLED.items():
                 row[title] = time(problem, "prepared")
                 row[f"{title}: ratio"] = ratio(f"{problem} prepared", two)
-                row[f"{title}: steps"] = str(self.steps[problem])
+                row[f"{title}: steps"] = str(self.steps.get(problem, "–"))
             self.report.row("Two coupled snapshots, every fifth load unmetered, prepared (ms)", row)
 
         columns = {f"PGM {method}": method for method in with_pgm.METHODS}

@@ -27,6 +27,7 @@ class Estimator:
     def __init__(self, grid: Grid, readings: Readings) -> None:
         logging.getLogger("pandapower").setLevel(logging.CRITICAL)
         pp: Any = pandapower
+        self.start = "flat"
         zero_sigma = ZERO_INJECTION_SHARE * readings.power_sigma_kva.min() / 1e3
         self.net = net = pp.create_empty_network(sn_mva=zero_sigma / SMALLEST_SIGMA_PU)
         pp.create_buses(net, len(grid.kv), grid.kv)
@@ -69,10 +70,16 @@ class Estimator:
                 pp.create_measurement(net, "p", "bus", power.real, sigma, bus)
                 pp.create_measurement(net, "q", "bus", power.imag, sigma, bus)
 
+    def start_from(self, voltages: Phasors) -> None:
+        """Replaces the flat start."""
+        self.start = "results"
+        self.net.res_bus = self.net.res_bus.reindex(self.net.bus.index)
+        self.net.res_bus["vm_pu"], self.net.res_bus["va_degree"] = np.abs(voltages), np.degrees(np.angle(voltages))
+
     def solve(self) -> None:
-        """An estimate from a flat start. pandapower converts the network anew in each."""
+        """An estimate. pandapower converts the network anew in each."""
         with warnings.catch_warnings(action="ignore"):  # Its use of pandas warns in each call.
-            outcome = estimate(self.net, init="flat", zero_injection=None)
+            outcome = estimate(self.net, init=self.start, zero_injection=None)
         if not (outcome["success"] if isinstance(outcome, dict) else outcome):
             raise NotConverged("it did not converge")
 
