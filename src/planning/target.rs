@@ -135,10 +135,6 @@ impl Goal {
 
     /// Scores the sigmas that would be reported.
     pub fn score(&self, posterior: &Posterior) -> Score {
-        if posterior.has_priors() {
-            // With the sparse factor at hand the widened variances come from it, and keep their digits.
-            posterior.linear(false);
-        }
         let mut score = Score { is_open: false, variance: 0.0 };
         for snapshot in 0..posterior.window.snapshots {
             for meter in &self.meters {

@@ -46,11 +46,11 @@ pub(super) fn safe_outputs(envelope: &Envelope) -> Result<Outputs> {
             break;
         }
         slopes = envelope.sensitivities(&outputs)?;
-        let Some((aim, weights)) = best_step(envelope, &outputs, &states, &slopes) else { break };
-        binding = weights;
+        let Some(aim) = best_step(envelope, &outputs, &states, &slopes) else { break };
+        binding = aim.binding;
         let better = (0..MOST_HALVINGS).find_map(|halvings| {
             let share = 0.5_f64.powi(halvings as i32);
-            let moved: Outputs = (envelope.inverters.iter().zip(&outputs).zip(&aim))
+            let moved: Outputs = (envelope.inverters.iter().zip(&outputs).zip(&aim.outputs))
                 .map(|((inverter, from), to)| inverter.clamp(from + (to - from) * share))
                 .collect();
             let states = envelope.states(&moved).ok()?;
@@ -116,13 +116,43 @@ impl Rows {
     }
 }
 
-/// The outputs that maximise the least linearised margin, and the margins that bind there with their multipliers.
+/// The outputs that maximise the least linearised margin.
+struct Aim {
+    outputs: Outputs,
+    room: f64,
+    /// The margins that bind there, with their multipliers.
+    binding: Vec<(Margin, f64)>,
+}
+
+/// The range of a battery with a limited power factor is not convex: it either has active power of any sign
+/// and no reactive power, or it delivers both. This tries each for all, and then as each one's sign suggests.
 fn best_step(
     envelope: &Envelope,
     outputs: &[Complex64],
     states: &[GridState],
     slopes: &[Vec<Complex64>],
-) -> Option<(Outputs, Vec<(Margin, f64)>)> {
+) -> Option<Aim> {
+    let solve = |active_only: &[bool]| convex_step(envelope, outputs, states, slopes, active_only);
+    let is_battery = |each: &Inverter| each.active_range().0 < 0.0 && each.slope().is_some();
+    let batteries: Vec<bool> = envelope.inverters.iter().map(is_battery).collect();
+    let mut aims = Vec::from_iter(solve(&vec![false; outputs.len()]));
+    if batteries.contains(&true)
+        && let Some(aim) = solve(&batteries)
+    {
+        let charging = aim.outputs.iter().zip(batteries).map(|(output, is)| is && output.re < 0.0);
+        aims.extend(solve(&charging.collect::<Vec<_>>()));
+        aims.push(aim);
+    }
+    aims.into_iter().max_by(|a, b| a.room.total_cmp(&b.room))
+}
+
+fn convex_step(
+    envelope: &Envelope,
+    outputs: &[Complex64],
+    states: &[GridState],
+    slopes: &[Vec<Complex64>],
+    active_only: &[bool],
+) -> Option<Aim> {
     let mut all: Vec<Margin> = envelope.margins(states).collect();
     all.sort_by(|a, b| a.room.total_cmp(&b.room));
     let mut seen = rustc_hash::FxHashSet::default();
@@ -147,10 +177,9 @@ fn best_step(
         rows.add([(2 * k, 1.0)], most / sizes[k]);
         rows.add([(2 * k, -1.0)], -least / sizes[k]);
         if let Some(slope) = inverter.slope() {
-            // A battery's range is not convex. This is its convex hull, which `clamp` then leaves.
-            let rise = if least < 0.0 { slope * most / (most - least) } else { slope };
+            let rise = if active_only[k] { 0.0 } else { slope };
             for sign in [1.0, -1.0] {
-                rows.add([(2 * k, -rise), (2 * k + 1, sign)], -rise * least.min(0.0) / sizes[k]);
+                rows.add([(2 * k, -rise), (2 * k + 1, sign)], 0.0);
             }
         }
     }
@@ -175,10 +204,11 @@ fn best_step(
     matches!(solution.status, SolverStatus::Solved | SolverStatus::AlmostSolved).then(|| {
         let pairs = solution.x.chunks_exact(2).zip(&sizes);
         let binding = margins.into_iter().zip(solution.z.iter().copied());
-        (
-            pairs.map(|(x, size)| Complex64::new(x[0], x[1]) * size).collect(),
-            binding.filter(|(_, weight)| *weight >= BINDING).collect(),
-        )
+        Aim {
+            outputs: pairs.map(|(x, size)| Complex64::new(x[0], x[1]) * size).collect(),
+            room: solution.x[last],
+            binding: binding.filter(|(_, weight)| *weight >= BINDING).collect(),
+        }
     })
 }
 
@@ -194,7 +224,7 @@ fn obstacle(
     let binds = |upper| upper == worst_is_upper || binding.iter().any(|b| b.0.is_upper == upper);
     let sides = [false, true].into_iter().filter(|&upper| binds(upper)).filter_map(|upper| {
         let margins = envelope.margins(states).filter(|margin| margin.is_upper == upper);
-        let worst = margins.min_by(|a, b| a.room.total_cmp(&b.room))?;
+        let worst = margins.min_by(|a, b| a.room.total_cmp(&b.room)).filter(|m| !m.is_kept())?;
         let (name, limit) = if upper { ("upper", envelope.limits.1) } else { ("lower", envelope.limits.0) };
         Some(format!(
             "the {name} voltage limit of {limit} pu is in the way: at best bus {} is at {:.4} pu {}",
