@@ -149,7 +149,7 @@ fn bad_input_is_named() {
 fn twenty_meters_on_case533_beat_meters_at_the_worst_known_loads() {
     let folder = std::path::PathBuf::from(std::env::var_os("FEEDERSCOPE_DATA").unwrap());
     let read = |name| std::fs::read(folder.join(name)).unwrap();
-    let grid = formats::read_grid(&read("grids/case533mt_hi.m")).unwrap();
+    let grid = formats::read_grid(read("grids/case533mt_hi.m")).unwrap();
     let snapshots = formats::read_readings(&read("cases/case533mt/readings.csv")).unwrap();
     let loads = formats::read_unmetered(&read("cases/case533mt/unmetered.csv")).unwrap();
     let metering = Metering::builder(&grid).loads(loads).read_in(&snapshots).build().unwrap();

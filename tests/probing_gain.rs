@@ -121,7 +121,7 @@ fn a_long_plan_is_at_least_as_good_as_a_short_one_repeated() {
 fn a_plan_for_case533_keeps_its_limits_and_gains() {
     let folder = std::path::PathBuf::from(std::env::var_os("FEEDERSCOPE_DATA").unwrap());
     let grid =
-        formats::read_grid(&std::fs::read(folder.join("grids/case533mt_hi.m")).unwrap()).unwrap();
+        formats::read_grid(std::fs::read(folder.join("grids/case533mt_hi.m")).unwrap()).unwrap();
     let loads = || grid.loads().iter().filter(|load| load.p_kw > 0.0);
     let metered = || loads().skip(1).step_by(4);
     let metering = Metering::builder(&grid)

@@ -98,12 +98,10 @@ impl<'a> Exchange<'a> {
     /// The share of the work that has been done.
     fn progress(&self) -> f64 {
         let topology = &self.metering.grid().network().topology;
-        // Beyond the period the snapshots no longer fit the tree's blocks, and the sparse solver is slower.
-        let slower = if self.snapshots > PERIOD || topology.width > 1 || !topology.is_radial() {
-            4.0
-        } else {
-            1.0
-        };
+        // The slower sparse solver takes what does not fit the tree's blocks, and may take what has broad priors.
+        let fits = self.snapshots <= PERIOD && topology.width == 1 && topology.is_radial();
+        let has_priors = self.metering.slow_loads().iter().any(|load| load.forecast[0].is_none());
+        let slower = if fits && !has_priors { 1.5 } else { 4.0 };
         let judgement = FLOWS_PER_SNAPSHOT * slower * self.snapshots as f64;
         let flow = if topology.is_radial() { 1.0 } else { 20.0 };
         let flows = (self.envelope.flows.get() - self.earlier_flows) as f64 * flow;
