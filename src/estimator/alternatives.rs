@@ -3,20 +3,20 @@
 //! Observability is local, and so are error bars. The power flow is quadratic, so a window with little
 //! redundancy may have a second solution far from the first.
 
-use num_complex::Complex64;
-use rand::{RngExt, SeedableRng};
+use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use super::{
     CoupledEstimator, Estimate, Status,
     fit::Fit,
     options::{Loss, Method, Settings},
+    restarts::{RESOLUTION, scatter},
 };
 use crate::{
     error::Result,
     jacobian::{
         system::Origin,
-        variables::{Layout, Variable},
+        variables::Layout,
     },
     metering::{Snapshot, meter::Meter, slots},
     solvers::{gauss_newton::Task, problem::misfits},
@@ -26,8 +26,6 @@ use crate::{
 const AS_GOOD: f64 = 9.0;
 /// It is another one if some determined load differs by this many sigmas, and by more than rounding.
 const APART: f64 = 5.0;
-/// The sigma that an exact reading counts with when two fits are compared, and the least difference, in pu.
-const RESOLUTION: f64 = 1e-8;
 
 fn objective(estimate: &Estimate) -> f64 {
     let (posterior, mut total) = (&estimate.parts.posterior, 0.0);
@@ -71,11 +69,7 @@ impl CoupledEstimator {
         let mut found: Vec<Estimate> = Vec::new();
         for _ in 0..if window.slow.is_empty() { 0 } else { attempts } {
             let mut state = posterior.state.to_vec();
-            let reach = posterior.priors.feeder_size / (window.slow.len() as f64).sqrt() * random.random_range(0.1..1.2);
-            for load in &window.slow {
-                let shift = Complex64::new(random.random_range(-1.0..1.0), random.random_range(-1.0..1.0)) * load.rating.unwrap_or(reach);
-                (0..window.snapshots).for_each(|snapshot| state[layout.index(snapshot, Variable::Power(load.port as usize))] += shift);
-            }
+            scatter(&mut state, layout, window, posterior.priors.feeder_size, &mut random);
             let candidate = self.with_solver(|solver| {
                 solver.restore(Task::new(network, window, 1), &mut state).then(|| {
                     solver.priors.choose(network, window, &state);

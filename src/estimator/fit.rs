@@ -7,7 +7,7 @@ use num_complex::Complex64;
 use super::{
     estimate::{Estimate, Parts, Status},
     findings::{LoadStep, MeterFault, Rejection},
-    options::{Loss, Method, Settings},
+    options::{Loss, Settings},
 };
 use crate::{
     error::{Error, Result},
@@ -19,7 +19,6 @@ use crate::{
     },
     metering::Snapshot,
     solvers::{
-        cones::{self, Relaxed},
         gauss_newton::{GaussNewton, Outcome, Task},
         posterior::Posterior,
         problem::{EXACT_SIGMA, Problem},
@@ -29,8 +28,6 @@ use crate::{
 /// Exact readings that no state meets to within this, in pu, contradict each other. It is far above the
 /// rounding of the solver, and of a file written with ten digits.
 const CONTRADICTION: f64 = 1e-8;
-/// The sigma, in pu, from which sharper readings are approached when they defeat the solver.
-const LOOSE_SIGMA: f64 = 1e-4;
 /// How many of the contradicting readings an error names.
 const MOST_NAMED: usize = 6;
 
@@ -91,47 +88,6 @@ impl<'a> Fit<'a> {
 
     pub fn problem(&self) -> Problem<'_> {
         Problem { floor: self.floor, ..Problem::new(self.grid.network(), &self.window, &self.solver.priors) }
-    }
-
-    /// Minimises from the readings' own start, and if that fails from the relaxation's.
-    pub fn optimise(&mut self) -> Result<()> {
-        let task = Task { floor: self.floor, ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations) };
-        let mut found = self.solver.solve(task, &mut self.state);
-        if found.is_some_and(|outcome| !outcome.converged) && self.window.observations.iter().any(|one| one.sigma < LOOSE_SIGMA) {
-            // Sharp readings make the valley too narrow to follow. Blunt them, and sharpen them by stages.
-            let mut state = Vec::new();
-            let (first_priors, mut stage) = (self.solver.priors.clone(), Task { floor: LOOSE_SIGMA, ..task });
-            let mut staged = self.solver.solve(stage, &mut state);
-            while let Some(so_far) = staged.filter(|_| stage.floor > task.floor) {
-                stage.floor = (stage.floor / 100.0).max(task.floor);
-                let next = self.solver.resume(stage, &mut state);
-                staged = Some(Outcome { iterations: so_far.iterations + next.iterations, ..next });
-            }
-            if staged.is_some_and(|outcome| outcome.converged) {
-                (self.state, found) = (state, staged);
-            } else {
-                self.solver.priors = first_priors;
-            }
-        }
-        if self.settings.method != Method::Newton
-            && found.is_none_or(|outcome| !outcome.converged)
-            && let Ok(Relaxed { mut state, .. }) = cones::relax(self.grid, &self.window, &self.settings.relaxation)
-            && self.solver.restore(task, &mut state)
-        {
-            let first_priors = self.solver.priors.clone();
-            self.solver.priors.choose(task.network, task.window, &state);
-            let second = self.solver.resume(task, &mut state);
-            if second.converged || found.is_none() {
-                let iterations = second.iterations + found.map_or(0, |first| first.iterations);
-                (self.state, found) = (state, Some(Outcome { iterations, ..second }));
-            } else {
-                self.solver.priors = first_priors;
-            }
-        }
-        let cause = "the grid has no power flow even without load; check its shunts, ratios and sources";
-        let outcome = found.ok_or_else(|| Error::no_solution("the estimate", cause))?;
-        self.outcome = Outcome { iterations: self.outcome.iterations + outcome.iterations, ..outcome };
-        Ok(())
     }
 
     /// Minimises from the present state, after a change of weights or values alone.

@@ -11,6 +11,7 @@ mod measured;
 mod memory;
 mod options;
 mod report;
+mod restarts;
 mod robust;
 mod screening;
 mod series;

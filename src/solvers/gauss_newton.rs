@@ -26,7 +26,7 @@ const LEAST_RATE: f64 = 0.01;
 const NEARLY_THERE: f64 = 1e-2;
 /// The most that one full step may move a voltage, in pu.
 const LONGEST_STEP: f64 = 0.4;
-const MOST_FULL_STEPS: usize = 30;
+const MOST_FULL_STEPS: usize = 40;
 
 /// A step that promises to lower the objective by less than this moves nothing by a thousandth of its sigma.
 const NEGLIGIBLE_GAIN: f64 = 1e-6;
@@ -48,6 +48,8 @@ pub(crate) struct Outcome {
 pub(crate) struct GaussNewton {
     pub priors: Priors,
     tree: Tree,
+    /// Whether the tree has given up on this window, so that it is not tried again in every round.
+    tree_has_failed: bool,
     linear: Linear,
     restorer: Restorer,
     step: Vec<f64>,
@@ -137,7 +139,9 @@ impl GaussNewton {
     fn full_steps(&mut self, task: Task, state: &mut [Complex64], is_cold: bool) -> Outcome {
         let Task { network, window, .. } = task;
         let layout = Layout::of(&network.topology);
-        let on_tree = self.tree.prepare(&task.problem(&self.priors));
+        self.tree_has_failed &= !is_cold;
+        let on_tree = !self.tree_has_failed && self.tree.prepare(&task.problem(&self.priors));
+        let is_approximate = on_tree && self.tree.is_approximate();
         let mut outcome = Outcome { converged: false, iterations: 0 };
         if on_tree && is_cold {
             for snapshot in 0..window.snapshots {
@@ -160,12 +164,12 @@ impl GaussNewton {
                 advance(state, &self.step, (LONGEST_STEP / voltage).min(1.0));
                 size
             };
-            if has_arrived(size, previous) && !self.priors.is_fresh() {
+            if has_arrived(size, if is_approximate { f64::INFINITY } else { previous }) && !self.priors.is_fresh() {
                 outcome.converged = true;
                 break;
             }
             setbacks += usize::from(size > 0.7 * previous);
-            if !size.is_finite() || setbacks > if on_tree { 2 } else { 5 } {
+            if !size.is_finite() || setbacks > if on_tree && !is_approximate { 2 } else { 5 } {
                 break;
             }
             previous = size;
@@ -179,6 +183,7 @@ impl GaussNewton {
                 }
             }
         }
+        self.tree_has_failed |= on_tree && !outcome.converged;
         outcome
     }
 

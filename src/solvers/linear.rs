@@ -53,7 +53,7 @@ impl Linear {
             let (block_of, blocks) = unknowns.blocks(self.system.columns / 2);
             // In a balanced grid the laws already bring each bus's and each link's unknowns together.
             let together = if unknowns.topology.width == 1 { System::default() } else { unknowns.neighbourhoods() };
-            self.plan = Plan::new(&self.system, &together, &block_of, blocks);
+            self.plan = Plan::new(&self.system, &together, (&block_of, blocks), unknowns.along_time(blocks));
         }
     }
 
@@ -99,6 +99,28 @@ impl Unknowns<'_> {
         }
         block_of[layout.stride * self.snapshots..].fill_with(&mut fresh);
         (block_of, blocks as usize)
+    }
+
+    /// Each block's place in the order that takes one snapshot after the other, from the leaves inward, and
+    /// carries the slow loads along. It is linear in the snapshots, and dense in those loads.
+    fn along_time(&self, blocks: usize) -> Option<Vec<u32>> {
+        let (links, slow) = (self.topology.links(), self.slow.len());
+        // Cutting the feeder costs some four unknowns per snapshot, and cutting time two per load.
+        if self.snapshots <= 2 || slow > 4 * self.snapshots * self.topology.width {
+            return None;
+        }
+        let per_snapshot = links + slow;
+        let place = |block: usize| match block.checked_sub(per_snapshot * self.snapshots) {
+            // Each load that has running sums has one for each snapshot but the first.
+            Some(sum) => (sum % (self.snapshots - 1) + 1, 1, sum),
+            None if block % per_snapshot < links => (block / per_snapshot, 0, links - block % per_snapshot),
+            None => (block / per_snapshot, 2, block),
+        };
+        let mut order: Vec<usize> = (0..blocks).collect();
+        order.sort_by_key(|&block| place(block));
+        let mut rank = vec![0; blocks];
+        order.into_iter().zip(0..).for_each(|(block, place)| rank[block] = place);
+        Some(rank)
     }
 
     fn of_link_or_bus(&self, link: usize, mut visit: impl FnMut(Variable)) {

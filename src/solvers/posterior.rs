@@ -89,10 +89,10 @@ impl Posterior {
     fn local(&self, widened: bool) -> &LocalCovariance {
         let widened = widened && self.has_priors();
         self.local[usize::from(widened)].get_or_init(|| {
-            let (problem, mut tree) = (self.problem(widened), Tree::default());
+            let problem = self.problem(widened);
             // If the tree has failed with the priors as they are, the sparse factor exists, and it would fail again.
             let worth_trying = !widened || self.linear[0].get().is_none();
-            let on_tree = (worth_trying && tree.prepare(&problem)).then(|| tree.covariance(&problem, &self.state));
+            let on_tree = worth_trying.then(|| Tree::covariance(&problem, &self.state));
             on_tree.flatten().unwrap_or_else(|| LocalCovariance::from_factor(&problem, self.linear(widened)))
         })
     }

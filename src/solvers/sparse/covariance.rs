@@ -6,13 +6,16 @@
 
 use std::collections::BTreeSet;
 
-use faer::MatRef;
+use faer::{
+    Accum, MatMut, MatRef, Par,
+    linalg::{matmul::matmul, triangular_solve::solve_unit_upper_triangular_in_place},
+};
 use rustc_hash::FxHashMap;
 
-use super::{Factor, Plan, front::add_scaled, plan::Lists};
+use super::{Factor, Plan, factor::Triangle, front::add_scaled, plan::Lists};
 use crate::{grid::network::NONE, jacobian::system::System};
 
-/// From this many rows on, a root is narrowed by faer's blocked QR.
+/// From this many rows on, faer's blocked kernels are the faster.
 const BLOCKED_FROM: usize = 24;
 
 /// A square root `L` of the covariance `L·Lᵀ` of one front's columns.
@@ -66,8 +69,12 @@ impl Factor {
                 rows[(pivots + index) * width..][..old].copy_from_slice(&given[index * old..][..old]);
             }
             spare.push(given);
+            let is_blocked = pivots.min(width) >= BLOCKED_FROM;
+            if is_blocked {
+                substitute_blocked(&triangle, &mut rows, old, width);
+            }
             let mut filled = old;
-            for pivot in (0..pivots).rev() {
+            for pivot in (0..pivots).rev().filter(|_| !is_blocked) {
                 let (own, later) = rows[pivot * width..].split_at_mut(width);
                 for (index, &factor) in triangle.row(pivot)[pivot + 1..columns].iter().enumerate() {
                     if factor != 0.0 {
@@ -160,6 +167,19 @@ impl Factor {
         self.substitute(&mut covariances, |triangle, pivot| shares[triangle.columns[pivot] as usize] * triangle.sigmas[pivot]);
         covariances
     }
+}
+
+/// Fills in the pivots' rows of a root whose other rows, `old` entries wide, are known.
+fn substitute_blocked(triangle: &Triangle, rows: &mut [f64], old: usize, width: usize) {
+    let (pivots, columns) = (triangle.sigmas.len(), triangle.columns.len());
+    let factor = MatRef::from_row_major_slice(triangle.rows, pivots, columns + 1);
+    let (own, known) = rows.split_at_mut(pivots * width);
+    let uncertain = triangle.sigmas.iter().enumerate().filter(|(_, sigma)| **sigma != 0.0);
+    uncertain.zip(old..).for_each(|((pivot, &sigma), column)| own[pivot * width + column] = sigma);
+    let mut own = MatMut::from_row_major_slice_mut(own, pivots, width);
+    let known = MatRef::from_row_major_slice(known, columns - pivots, width).subcols(0, old);
+    matmul(own.as_mut().subcols_mut(0, old), Accum::Replace, factor.subcols(pivots, columns - pivots), known, -1.0, Par::Seq);
+    solve_unit_upper_triangular_in_place(factor.subcols(0, pivots), own, Par::Seq);
 }
 
 /// Replaces a root of `count` rows of `width` entries by a square one, through reflections from the right.

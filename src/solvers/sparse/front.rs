@@ -1,5 +1,17 @@
 //! Elimination within one dense front.
 
+use faer::{
+    Mat, Par,
+    dyn_stack::{MemBuffer, MemStack},
+    linalg::qr::no_pivoting::factor as qr,
+};
+
+/// From this many rows and columns on, a blocked QR may pay, as it is about this many times faster per operation.
+const BLOCKED_FROM: usize = 40;
+const BLOCKED_GAIN: usize = 6;
+/// It does not pivot, so it is used only where no pivot is this many times lighter than the heaviest row.
+const BLOCKED_CONTRAST: f64 = 1e7;
+
 /// An exact row may eliminate a column whose entry is at least this share of the row's largest. A column that
 /// fails waits for the parent front, so that no current is ever found by dividing by a tiny impedance.
 const PIVOT_SHARE: f64 = 1e-3;
@@ -73,6 +85,10 @@ impl Front {
             }
         }
 
+        if self.weighted.len() >= BLOCKED_FROM * stride && self.eliminate_blocked(frontal, done) {
+            return;
+        }
+
         // Reflected rows gather at the top of `weighted`.
         let mut top = 0;
         for column in done.sigmas.len()..frontal {
@@ -97,6 +113,54 @@ impl Front {
             self.weighted.truncate(top * stride);
         }
         self.weighted.drain(..first_kept * stride);
+    }
+
+    /// Does the weighted part by faer's blocked QR, if that is faster and the weights allow it.
+    fn eliminate_blocked(&mut self, frontal: usize, done: &mut Eliminated) -> bool {
+        let (stride, first) = (self.stride(), done.sigmas.len());
+        let (height, width) = (self.weighted.len() / stride, stride - 1 - first);
+        if width < BLOCKED_FROM || height < frontal - first {
+            return false;
+        }
+        let rows = || self.weighted.chunks_exact(stride).map(|row| &row[first..stride - 1]);
+        // Reflections one by one skip the zeros below the rows' staircase.
+        let mut starting = vec![0_usize; width + 1];
+        rows().for_each(|row| starting[row.iter().position(|&entry| entry != 0.0).unwrap_or(width)] += 1);
+        let (mut waiting, mut one_by_one) = (0, 0);
+        for (column, count) in starting[..if height > width { width } else { frontal - first }].iter().enumerate() {
+            waiting = (waiting + count).saturating_sub(1);
+            one_by_one += waiting * (width - column);
+        }
+        let (long, short) = (height.max(width), height.min(width));
+        if one_by_one < (long - short / 3) * short * short / (2 * BLOCKED_GAIN) + 8 * height * width {
+            return false;
+        }
+        let mut sizes: Vec<(f64, usize)> = rows().map(largest).zip(0..).filter(|&(size, _)| size > 0.0).collect();
+        sizes.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let Some(heaviest) = sizes.first().map(|row| row.0) else { return false };
+
+        let mut matrix = Mat::from_fn(sizes.len(), width + 1, |i, j| self.weighted[sizes[i].1 * stride + first + j]);
+        let block = qr::recommended_block_size::<f64>(matrix.nrows(), matrix.ncols());
+        let mut reflectors = Mat::zeros(block, matrix.nrows().min(matrix.ncols()));
+        let mut memory = MemBuffer::new(qr::qr_in_place_scratch::<f64>(matrix.nrows(), matrix.ncols(), block, Par::Seq, Default::default()));
+        let report = qr::qr_in_place(matrix.as_mut(), reflectors.as_mut(), Par::Seq, MemStack::new(&mut memory), Default::default());
+        let kept = report.rank.min(width);
+        // Without pivoting, each row takes on the rounding of the heaviest.
+        let is_sound = |pivot: usize| pivot < kept && matrix[(pivot, pivot)].abs() * BLOCKED_CONTRAST > heaviest;
+        let lightest = sizes.last().map_or(0.0, |row| row.0);
+        if !(0..frontal - first).all(is_sound) || lightest * BLOCKED_CONTRAST * BLOCKED_CONTRAST.sqrt() < heaviest {
+            return false;
+        }
+
+        self.weighted.clear();
+        for row in 0..kept {
+            let is_pivot = first + row < frontal;
+            let (target, scale) = if is_pivot { (&mut done.rows, 1.0 / matrix[(row, row)]) } else { (&mut self.weighted, 1.0) };
+            target.resize(target.len() + first + row, 0.0);
+            target.extend((row..=width).map(|column| matrix[(row, column)] * scale));
+            done.sigmas.extend(is_pivot.then_some(scale.abs()));
+        }
+        true
     }
 
     fn eliminate_exact(&mut self, frontal: usize, done: &mut Eliminated) {

@@ -61,14 +61,17 @@ pub(crate) struct Plan {
     pub(super) children: Lists,
     /// For each unknown its front, or `NONE` if it is not one of this problem.
     pub(super) front_of: Vec<u32>,
+    /// A count in proportion to the operations of one factorisation.
+    work: f64,
 }
 
 impl Plan {
     /// Plans for the rows of `system`.
     ///
     /// `block_of` gives each unknown a block, or `NONE`; a block is eliminated as one. The rows of `together`
-    /// are no equations, but sets of unknowns that must meet in some front.
-    pub fn new(system: &System, together: &System, block_of: &[u32], blocks: usize) -> Self {
+    /// are no equations, but sets of unknowns that must meet in some front. `also_try` may give each block's
+    /// place in an order of the caller's own, which is used if it costs less.
+    pub fn new(system: &System, together: &System, (block_of, blocks): (&[u32], usize), also_try: Option<Vec<u32>>) -> Self {
         let patterns = || (0..system.rows()).map(|k| system.row(k)).chain((0..together.rows()).map(|k| together.row(k)));
         let mut unknowns = Lists::empty();
         let mut seen = vec![NONE; block_of.len()];
@@ -77,7 +80,16 @@ impl Plan {
             unknowns.items.extend(entries.iter().map(|entry| entry.0 / 2).filter(fresh));
             unknowns.end_list();
         }
-        let rank = minimum_degree(&unknowns, block_of, blocks);
+        let in_order = |rank: &[u32], budget| Self::in_order(&unknowns, system.rows(), block_of, rank, budget);
+        let given = also_try.and_then(|rank| in_order(&rank, f64::INFINITY));
+        let budget = given.as_ref().map_or(f64::INFINITY, |plan| plan.work);
+        in_order(&minimum_degree(&unknowns, block_of, blocks), budget).or(given).unwrap_or_default()
+    }
+
+    /// The plan for one order, unless its work exceeds the budget. `unknowns` lists those of each row, of which
+    /// the first `equations` count.
+    fn in_order(unknowns: &Lists, equations: usize, block_of: &[u32], rank: &[u32], budget: f64) -> Option<Self> {
+        let blocks = rank.len();
         let rank_of = |unknown: u32| rank[block_of[unknown as usize] as usize];
         let row_rank: Vec<u32> =
             (0..unknowns.len()).map(|row| unknowns.get(row).iter().map(|&u| rank_of(u)).min().unwrap_or(NONE)).collect();
@@ -90,7 +102,7 @@ impl Plan {
         let mut separators: Vec<Vec<u32>> = vec![Vec::new(); blocks];
         let (mut parent, mut first_child, mut sibling) = (vec![NONE; blocks], vec![NONE; blocks], vec![NONE; blocks]);
         let (mut pivots, mut widest, mut merged) = (vec![0; blocks], vec![0; blocks], vec![false; blocks]);
-        seen.fill(NONE);
+        let (mut seen, mut work) = (vec![NONE; block_of.len()], 0.0);
         for block in 0..blocks {
             let present = |child: &u32| *child != NONE;
             let children = || std::iter::successors(Some(first_child[block]).filter(present), |&c| Some(sibling[c as usize]).filter(present));
@@ -103,6 +115,10 @@ impl Plan {
 
             pivots[block] = members.get(block).len();
             widest[block] = pivots[block] + separator.len();
+            work += (pivots[block] * widest[block] * widest[block]) as f64;
+            if work > budget {
+                return None;
+            }
             if let Some(child) = children().map(|child| child as usize).max_by_key(|&child| separators[child].len()) {
                 let needed = widest[block].max(widest[child]);
                 if (pivots[child] + widest[block]) as f64 <= MERGE_GROWTH * needed as f64 {
@@ -118,7 +134,7 @@ impl Plan {
             separators[block] = separator;
         }
 
-        let mut plan = Self { separators: Lists::empty(), ..Self::default() };
+        let mut plan = Self { separators: Lists::empty(), work, ..Self::default() };
         let mut front = vec![NONE; blocks];
         for block in (0..blocks).filter(|&block| !merged[block]) {
             front[block] = plan.separators.len() as u32;
@@ -130,12 +146,12 @@ impl Plan {
         }
         let fronts = plan.separators.len();
         plan.pivots = Lists::group(fronts, members.items.iter().map(|&unknown| (front[rank_of(unknown) as usize], unknown)));
-        plan.rows = Lists::group(fronts, placed(system.rows()).map(|(rank, row)| (front[rank as usize], row)));
+        plan.rows = Lists::group(fronts, placed(equations).map(|(rank, row)| (front[rank as usize], row)));
         let with_parent = (0..blocks).filter(|&block| !merged[block] && parent[block] != NONE);
         plan.children = Lists::group(fronts, with_parent.map(|block| (front[parent[block] as usize], front[block])));
         plan.front_of = vec![NONE; block_of.len()];
         used().for_each(|unknown| plan.front_of[unknown as usize] = front[rank_of(unknown) as usize]);
-        plan
+        Some(plan)
     }
 
     pub(super) fn fronts(&self) -> usize {
@@ -146,21 +162,9 @@ impl Plan {
     pub(super) fn first_front(&self, entries: &[(u32, f64)]) -> u32 {
         entries.iter().map(|entry| self.front_of[entry.0 as usize / 2]).min().unwrap_or(NONE)
     }
-
-    /// A count in proportion to the operations of one factorisation.
-    pub fn work(&self) -> f64 {
-        let width = |front| (self.pivots.get(front).len() + self.separators.get(front).len()) as f64;
-        (0..self.fronts()).map(|front| width(front).powi(3)).sum()
-    }
-
-    /// The most columns in one front.
-    pub fn widest(&self) -> usize {
-        (0..self.fronts()).map(|k| 2 * (self.pivots.get(k).len() + self.separators.get(k).len())).max().unwrap_or(0)
-    }
 }
 
-/// Each block's place in an approximate minimum degree order. It runs along the feeder for a short window and
-/// along time for a long one, whichever causes less fill.
+/// Each block's place in an approximate minimum degree order. 
 fn minimum_degree(rows: &Lists, block_of: &[u32], blocks: usize) -> Vec<u32> {
     let mut cliques = Lists::empty();
     let mut clique = Vec::new();

@@ -34,7 +34,7 @@ pub(super) struct Local<const N: usize> {
     pub has_voltage: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Inputs<const N: usize> {
     pub buses: Vec<Local<N>>,
     pub covariances: Vec<Matrix<N>>,

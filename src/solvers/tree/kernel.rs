@@ -110,6 +110,16 @@ pub(super) fn ratio<const B: usize>(problem: &Problem, link: usize) -> Option<Re
 }
 
 impl<const N: usize, const B: usize> Kernel<N, B> {
+    /// See [`Tree::prepare`](super::Tree::prepare).
+    pub(super) fn prepare(&mut self, problem: &Problem) -> bool {
+        self.inputs.gather(problem)
+    }
+
+    /// A bus's `λ` in the last step.
+    pub(super) fn multiplier(&self, bus: usize) -> Vector<N> {
+        self.changes[bus].1
+    }
+
     /// The pass from the leaves. Returns the most that the readings at one bus have narrowed a variance.
     pub(super) fn eliminate(&mut self, problem: &Problem, state: &[Complex64]) -> f64 {
         let (topology, figures) = (&problem.network.topology, &problem.network.coefficients);

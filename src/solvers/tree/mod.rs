@@ -1,28 +1,32 @@
 //! Gauss-Newton steps on a radial grid, with blocks of fixed size.
 //!
-//! It solves the same linearised problem as the sparse solver, some ten times faster, for the windows that
-//! are short enough to keep all snapshots in one block per bus. Seen from its parent, a subtree is a
-//! quadratic cost on the voltage, and a current that follows the voltage give or take a known covariance. One
-//! pass from the leaves builds these, and one from the roots gives the step or the covariances.
+//! It solves the same problem as the sparse solver, some ten times faster. Seen from its parent, a subtree is
+//! a quadratic cost on the voltage, and a current that follows the voltage give or take a known covariance. One
+//! pass from the leaves builds these, and one from the roots gives the step or the covariances. A short window
+//! keeps all its snapshots in one block per bus, and a long one is taken apart into modes.
 
 mod block;
 mod covariance;
 mod inputs;
 mod kernel;
+mod modes;
+#[cfg(test)]
+mod tests;
 
 use num_complex::Complex64;
 
 use super::{local::LocalCovariance, problem::Problem, sweep};
 use kernel::Kernel;
+use modes::Modes;
 
-macro_rules! kernels {
-    ($($name:ident: $snapshots:literal snapshots of $width:literal;)*) => {
-        /// The kernel of the last problem's size, with its memory.
+macro_rules! solvers {
+    ($($name:ident: $solver:ty = $size:pat,)*) => {
+        /// The solver for the last problem's snapshots and phases, with its memory.
         #[derive(Debug, Default)]
         pub(crate) enum Tree {
             #[default]
             Unused,
-            $($name(Box<Kernel<{ 2 * $snapshots * $width }, { 2 * $width }>>),)*
+            $($name(Box<$solver>),)*
         }
 
         impl Tree {
@@ -33,12 +37,12 @@ macro_rules! kernels {
                     return false;
                 }
                 match (problem.window.snapshots, topology.width) {
-                    $(($snapshots, $width) if !matches!(self, Self::$name(_)) => *self = Self::$name(Box::default()),
-                    ($snapshots, $width) => {})*
+                    $($size if !matches!(self, Self::$name(_)) => *self = Self::$name(Box::default()),
+                    $size => {})*
                     _ => return false,
                 }
                 match self {
-                    $(Self::$name(kernel) => kernel.inputs.gather(problem),)*
+                    $(Self::$name(solver) => solver.prepare(problem),)*
                     Self::Unused => false,
                 }
             }
@@ -47,26 +51,41 @@ macro_rules! kernels {
             /// or a power, or NaN.
             pub fn step(&mut self, problem: &Problem, state: &mut [Complex64]) -> f64 {
                 match self {
-                    $(Self::$name(kernel) => kernel.step(problem, state),)*
+                    $(Self::$name(solver) => solver.step(problem, state),)*
                     Self::Unused => f64::NAN,
-                }
-            }
-
-            /// The covariances at a state, unless rounding has taken too many of their digits.
-            pub fn covariance(&mut self, problem: &Problem, state: &[Complex64]) -> Option<LocalCovariance> {
-                match self {
-                    $(Self::$name(kernel) => kernel.covariance(problem, state),)*
-                    Self::Unused => None,
                 }
             }
         }
     };
 }
 
-kernels! {
-    One: 1 snapshots of 1;
-    Two: 2 snapshots of 1;
-    Three: 3 snapshots of 1;
-    Four: 4 snapshots of 1;
-    ThreePhase: 1 snapshots of 3;
+solvers! {
+    One: Kernel<2, 2> = (1, 1),
+    Two: Kernel<4, 2> = (2, 1),
+    Three: Kernel<6, 2> = (3, 1),
+    Four: Kernel<8, 2> = (4, 1),
+    Long: Modes<2> = (5.., 1),
+    ThreePhase: Kernel<6, 6> = (1, 3),
+    LongThreePhase: Modes<6> = (2.., 3),
+}
+
+impl Tree {
+    /// Whether its steps only approximate Newton's, so that they shrink by a steady factor at best.
+    pub fn is_approximate(&self) -> bool {
+        matches!(self, Self::Long(_) | Self::LongThreePhase(_))
+    }
+
+    /// The covariances at a state, if the window is short and rounding leaves them enough digits.
+    pub fn covariance(problem: &Problem, state: &[Complex64]) -> Option<LocalCovariance> {
+        let mut tree = Self::default();
+        let is_short = problem.window.snapshots * problem.network.topology.width <= 4;
+        match (is_short && tree.prepare(problem), &mut tree) {
+            (true, Self::One(kernel)) => kernel.covariance(problem, state),
+            (true, Self::Two(kernel)) => kernel.covariance(problem, state),
+            (true, Self::Three(kernel)) => kernel.covariance(problem, state),
+            (true, Self::Four(kernel)) => kernel.covariance(problem, state),
+            (true, Self::ThreePhase(kernel)) => kernel.covariance(problem, state),
+            _ => None,
+        }
+    }
 }

@@ -1,0 +1,142 @@
+//! Minimises a window, and tries other starts where the first one ends badly.
+
+use num_complex::Complex64;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::{fit::Fit, options::Method};
+use crate::{
+    error::{Error, Result},
+    jacobian::{
+        variables::{Layout, Variable},
+        window::Window,
+    },
+    solvers::{
+        cones,
+        gauss_newton::{Outcome, Task},
+        priors::Priors,
+        problem::misfits,
+    },
+};
+
+/// The sigma, in pu, from which sharper readings are approached by stages.
+const LOOSE_SIGMA: f64 = 1e-4;
+/// The least sigma, in pu, that a reading counts with when two fits are compared.
+pub(super) const RESOLUTION: f64 = 1e-8;
+/// A fit may be a false minimum if its objective exceeds the number of its rows by this factor.
+const SUSPICIOUS: f64 = 3.0;
+/// False minima come from a few loads that the readings see faintly. On a large problem a bad fit is all but
+/// surely bad data, and a search would be slow, so it is made up to this many unknowns only.
+const MOST_SEARCHED: usize = 10_000;
+const RANDOM_STARTS: usize = 12;
+
+/// One minimisation's result.
+struct Attempt {
+    state: Vec<Complex64>,
+    priors: Priors,
+    outcome: Outcome,
+    /// The objective per row.
+    misfit: f64,
+}
+
+impl Attempt {
+    fn is_good(&self) -> bool {
+        self.outcome.converged && self.misfit <= SUSPICIOUS
+    }
+
+    fn beats(&self, other: &Self) -> bool {
+        match (self.outcome.converged, other.outcome.converged) {
+            (true, false) => self.misfit <= SUSPICIOUS.max(1.01 * other.misfit),
+            (false, true) => self.misfit < 0.01 * other.misfit,
+            _ => self.misfit < 0.99 * other.misfit,
+        }
+    }
+}
+
+/// Moves each slow load by a random amount of the size of its share of the feeder, the same in each snapshot.
+pub(super) fn scatter(state: &mut [Complex64], layout: Layout, window: &Window, feeder_size: f64, random: &mut ChaCha8Rng) {
+    let reach = feeder_size / (window.slow.len() as f64).sqrt() * random.random_range(0.1..1.2);
+    for load in &window.slow {
+        let shift = Complex64::new(random.random_range(-1.0..1.0), random.random_range(-1.0..1.0)) * load.rating.unwrap_or(reach);
+        (0..window.snapshots).for_each(|snapshot| state[layout.index(snapshot, Variable::Power(load.port as usize))] += shift);
+    }
+}
+
+impl Fit<'_> {
+    /// Minimises from the readings' own start. If that fails, or fits badly where a false minimum is possible,
+    /// it tries blunted readings, the relaxation's start and random ones, and keeps the best.
+    pub fn optimise(&mut self) -> Result<()> {
+        let task = Task { floor: self.floor, ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations) };
+        let first = self.solver.solve(task, &mut self.state);
+        let may_be_false = !self.window.slow.is_empty() && !self.solver.priors.list.is_empty() && self.state.len() <= MOST_SEARCHED;
+        let outcome = match first {
+            Some(outcome) if outcome.converged && !may_be_false => Some(outcome),
+            _ => self.search(first, may_be_false),
+        };
+        let cause = "the grid has no power flow even without load; check its shunts, ratios and sources";
+        let outcome = outcome.ok_or_else(|| Error::no_solution("the estimate", cause))?;
+        self.outcome = Outcome { iterations: self.outcome.iterations + outcome.iterations, ..outcome };
+        Ok(())
+    }
+
+    fn search(&mut self, first: Option<Outcome>, may_be_false: bool) -> Option<Outcome> {
+        let (grid, window, settings, solver) = (self.grid, &self.window, self.settings, &mut *self.solver);
+        let task = Task { floor: self.floor, ..Task::new(grid.network(), window, settings.most_iterations) };
+        let attempt = |state: Vec<Complex64>, priors: &Priors, outcome| {
+            let (mut objective, mut rows) = (0.0, 0.0);
+            misfits(task.network, window, &state, |_, residual, sigma| {
+                (objective, rows) = (objective + (residual / sigma.max(RESOLUTION)).powi(2), rows + 1.0);
+            });
+            Attempt { state, priors: priors.clone(), outcome, misfit: objective / f64::max(rows, 10.0) }
+        };
+        let mut best = first.map(|outcome| attempt(std::mem::take(&mut self.state), &solver.priors, outcome));
+        let mut iterations = first.map_or(0, |outcome| outcome.iterations);
+        let mut random = ChaCha8Rng::seed_from_u64(0);
+        let tries = match settings.method {
+            Method::Newton => 1,
+            _ => 2 + if may_be_false { RANDOM_STARTS } else { 0 },
+        };
+        for index in 0..tries {
+            if best.as_ref().is_some_and(Attempt::is_good) {
+                break;
+            }
+            let mut state = Vec::new();
+            let outcome = if index == 0 {
+                if window.observations.iter().all(|observation| observation.sigma >= LOOSE_SIGMA) {
+                    continue;
+                }
+                // Sharp readings make the valley too narrow to follow. Blunt them, and sharpen them by stages.
+                let mut stage = Task { floor: LOOSE_SIGMA, ..task };
+                let Some(mut staged) = solver.solve(stage, &mut state) else { continue };
+                while stage.floor > task.floor && staged.iterations < 2 * task.most_iterations {
+                    stage.floor = (stage.floor / 100.0).max(task.floor);
+                    let next = solver.resume(stage, &mut state);
+                    staged = Outcome { iterations: staged.iterations + next.iterations, ..next };
+                }
+                Outcome { converged: staged.converged && stage.floor <= task.floor, ..staged }
+            } else {
+                if index == 1 {
+                    let Ok(relaxed) = cones::relax(grid, window, &settings.relaxation) else { continue };
+                    state = relaxed.state;
+                } else if let Some(best) = &best {
+                    state.clone_from(&best.state);
+                    scatter(&mut state, Layout::of(&task.network.topology), window, best.priors.feeder_size, &mut random);
+                }
+                if state.is_empty() || !solver.restore(task, &mut state) {
+                    continue;
+                }
+                solver.priors.choose(task.network, window, &state);
+                let patience = if index == 1 { task.most_iterations } else { task.most_iterations.min(40) };
+                solver.resume(Task { most_iterations: patience, ..task }, &mut state)
+            };
+            iterations += outcome.iterations;
+            let new = attempt(state, &solver.priors, outcome);
+            if best.as_ref().is_none_or(|best| new.beats(best)) {
+                best = Some(new);
+            }
+        }
+        let best = best?;
+        (self.state, solver.priors) = (best.state, best.priors);
+        Some(Outcome { iterations, ..best.outcome })
+    }
+}
