@@ -11,7 +11,8 @@ use feederscope::{
     *,
 };
 
-const METERS: Accuracy = Accuracy::exact().voltage_percent(0.2).power_percent(1.0).power_floor_kw(0.01);
+const METERS: Accuracy =
+    Accuracy::exact().voltage_percent(0.2).power_percent(1.0).power_floor_kw(0.01);
 
 struct Problem {
     estimator: CoupledEstimator,
@@ -20,8 +21,15 @@ struct Problem {
 
 impl Problem {
     fn new(metering: &Metering, snapshots: usize) -> Result<Self> {
-        let run = Simulation::new(metering).snapshots(snapshots).load_variation(0.2).accuracy(METERS).run()?;
-        Ok(Self { estimator: CoupledEstimator::new(metering.grid(), metering)?, snapshots: run.snapshots })
+        let run = Simulation::new(metering)
+            .snapshots(snapshots)
+            .load_variation(0.2)
+            .accuracy(METERS)
+            .run()?;
+        Ok(Self {
+            estimator: CoupledEstimator::new(metering.grid(), metering)?,
+            snapshots: run.snapshots,
+        })
     }
 
     fn solve(&self) -> Estimate {
@@ -39,7 +47,8 @@ fn metering(grid: &Grid, every: usize) -> Result<Metering> {
         let slow = UnmeteredLoad::at(&load.place).drift(0.02 * size, 0.01 * size);
         slow.forecast_kw(load.p_kw, 0.3 * size).kvar_per_kw(load.q_kvar / size, 0.05 * size)
     });
-    let voltages = loads().filter(|(index, _)| index % 3 == 0).map(|(_, load)| Sensor::voltage(&load.place));
+    let voltages =
+        loads().filter(|(index, _)| index % 3 == 0).map(|(_, load)| Sensor::voltage(&load.place));
     Metering::builder(grid).loads(unmetered).sensors(voltages).build()
 }
 
@@ -61,7 +70,10 @@ fn fastest<T>(mut work: impl FnMut() -> T) -> f64 {
 
 /// The peak memory, in MB, of a process of its own that simulates and solves a feeder. Only Linux tells.
 fn peak_memory(buses: usize) -> Option<f64> {
-    let output = std::process::Command::new(std::env::current_exe().ok()?).args(["--peak-of", &buses.to_string()]).output().ok()?;
+    let output = std::process::Command::new(std::env::current_exe().ok()?)
+        .args(["--peak-of", &buses.to_string()])
+        .output()
+        .ok()?;
     let status = String::from_utf8(output.stdout).ok()?;
     let line = status.lines().find(|line| line.starts_with("VmHWM"))?;
     Some(line.split_whitespace().nth(1)?.parse::<f64>().ok()? / 1024.0)
@@ -92,8 +104,11 @@ fn scaling() -> Result<()> {
         let mut earlier = f64::NAN;
         for buses in [1_000, 10_000, 100_000] {
             let problem = feeder(buses, snapshots)?;
-            let (time, steps, (bars, read)) = (fastest(|| problem.solve()), problem.solve().iterations(), error_bars(&problem)?);
-            let memory = peak_memory(buses).filter(|_| snapshots == 2).map_or(String::new(), |mb| format!(", {mb:.0} MB"));
+            let (time, steps, (bars, read)) =
+                (fastest(|| problem.solve()), problem.solve().iterations(), error_bars(&problem)?);
+            let memory = peak_memory(buses)
+                .filter(|_| snapshots == 2)
+                .map_or(String::new(), |mb| format!(", {mb:.0} MB"));
             println!(
                 "{buses:>6} buses, {snapshots} snapshots: {time:.3} ms in {steps} steps ({:.1} x), error bars {:.2} solves, read out {:.2}{memory}",
                 time / earlier,
@@ -105,7 +120,8 @@ fn scaling() -> Result<()> {
     }
 
     let mut grids = vec![("IEEE 34", feeders::ieee34())];
-    let reference = std::env::var_os("FEEDERSCOPE_DATA").map(|data| std::path::Path::new(&data).join("grids/case533mt_hi.m"));
+    let reference = std::env::var_os("FEEDERSCOPE_DATA")
+        .map(|data| std::path::Path::new(&data).join("grids/case533mt_hi.m"));
     if let Some(bytes) = reference.and_then(|path| std::fs::read(path).ok()) {
         grids.push(("case533mt_hi", formats::read_grid(bytes)?));
     }
@@ -114,20 +130,37 @@ fn scaling() -> Result<()> {
         let [short, long] = [Problem::new(&metering, 10)?, Problem::new(&metering, 100)?];
         let times = [&short, &long].map(|problem| fastest(|| problem.solve()));
         let bars = error_bars(&short)?.0 / times[0];
-        println!("{name}, 10 and 100 snapshots: {:.2} and {:.1} ms ({:.1} x), error bars of 10 {bars:.2} solves", times[0], times[1], times[1] / times[0]);
+        println!(
+            "{name}, 10 and 100 snapshots: {:.2} and {:.1} ms ({:.1} x), error bars of 10 {bars:.2} solves",
+            times[0],
+            times[1],
+            times[1] / times[0]
+        );
     }
 
     let Problem { estimator, snapshots } = feeder(1_000, 1_000)?;
-    let serial = fastest(|| snapshots.chunks(2).map(|window| estimator.solve(window)).collect::<Vec<_>>());
-    let batch = fastest(|| CoupledEstimator::solve_batch(snapshots.chunks(2).map(|window| (&estimator, window))));
-    let threads = if cfg!(feature = "rayon") { "on all cores" } else { "without the rayon feature" };
-    println!("500 windows of 1,000 buses: a batch {threads} is {:.2} times as fast as a loop", serial / batch);
+    let serial =
+        fastest(|| snapshots.chunks(2).map(|window| estimator.solve(window)).collect::<Vec<_>>());
+    let batch = fastest(|| {
+        CoupledEstimator::solve_batch(snapshots.chunks(2).map(|window| (&estimator, window)))
+    });
+    let threads =
+        if cfg!(feature = "rayon") { "on all cores" } else { "without the rayon feature" };
+    println!(
+        "500 windows of 1,000 buses: a batch {threads} is {:.2} times as fast as a loop",
+        serial / batch
+    );
     Ok(())
 }
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().collect();
-    if let Some(buses) = arguments.iter().skip_while(|word| *word != "--peak-of").nth(1).and_then(|word| word.parse().ok()) {
+    if let Some(buses) = arguments
+        .iter()
+        .skip_while(|word| *word != "--peak-of")
+        .nth(1)
+        .and_then(|word| word.parse().ok())
+    {
         feeder(buses, 2)?.solve().latest().load(1)?;
         print!("{}", std::fs::read_to_string("/proc/self/status").unwrap_or_default());
         return Ok(());
@@ -139,18 +172,29 @@ fn main() -> Result<()> {
     let mut criterion = Criterion::default().sample_size(10).configure_from_args();
     let grid = feeders::ieee34();
     let noisy = Problem::new(&metering(&grid, 5)?, 2)?;
-    criterion.bench_function("IEEE 34, two noisy snapshots", |bencher| bencher.iter(|| noisy.solve()));
+    criterion
+        .bench_function("IEEE 34, two noisy snapshots", |bencher| bencher.iter(|| noisy.solve()));
     let relaxed = noisy.estimator.clone().method(Method::Relaxation);
-    criterion.bench_function("IEEE 34, their relaxation", |bencher| bencher.iter(|| relaxed.solve(&noisy.snapshots)));
+    criterion.bench_function("IEEE 34, their relaxation", |bencher| {
+        bencher.iter(|| relaxed.solve(&noisy.snapshots))
+    });
 
     let scenario = Scenario::C.metering(&grid)?;
     let exact = Problem {
         estimator: CoupledEstimator::new(&grid, &scenario)?,
-        snapshots: Simulation::new(&scenario).solar(822, 270.0).solar(846, 136.0).interval_s(1800.0).run()?.snapshots,
+        snapshots: Simulation::new(&scenario)
+            .solar(822, 270.0)
+            .solar(846, 136.0)
+            .interval_s(1800.0)
+            .run()?
+            .snapshots,
     };
-    criterion.bench_function("IEEE 34, Scenario C read exactly", |bencher| bencher.iter(|| exact.solve()));
+    criterion.bench_function("IEEE 34, Scenario C read exactly", |bencher| {
+        bencher.iter(|| exact.solve())
+    });
     let large = feeder(100_000, 2)?;
-    criterion.bench_function("100,000 buses, two snapshots", |bencher| bencher.iter(|| large.solve()));
+    criterion
+        .bench_function("100,000 buses, two snapshots", |bencher| bencher.iter(|| large.solve()));
     criterion.final_summary();
     Ok(())
 }

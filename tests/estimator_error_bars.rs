@@ -18,22 +18,31 @@ impl Coverage {
     }
 
     fn check(&self) {
-        assert!(self.0.values().all(|(inside, all)| (0.93..=0.97).contains(&(inside / all))), "{self:?}");
+        assert!(
+            self.0.values().all(|(inside, all)| (0.93..=0.97).contains(&(inside / all))),
+            "{self:?}"
+        );
     }
 }
 
 /// Draws the truth, the forecasts and the noise as the model says, for windows of `snapshots`.
 fn coverage_on_ieee34(snapshots: usize, draws: u64) -> Coverage {
-    let (simulated, mut coverage, mut random) = (forecast(), Coverage::default(), random(snapshots as u64));
+    let (simulated, mut coverage, mut random) =
+        (forecast(), Coverage::default(), random(snapshots as u64));
     let (mut objectives, mut freedom) = (0.0, 0.0);
     for seed in 0..draws {
         let run = sunny(&simulated).snapshots(snapshots).accuracy(METERS).seed(seed).run().unwrap();
-        let mean = |place: &Place, part: fn(Power) -> f64| run.truth.iter().map(|state| part(state.load(place).unwrap())).sum::<f64>() / snapshots as f64;
+        let mean = |place: &Place, part: fn(Power) -> f64| {
+            run.truth.iter().map(|state| part(state.load(place).unwrap())).sum::<f64>()
+                / snapshots as f64
+        };
         let noise = std::cell::RefCell::new(&mut random);
         let metering = drifting(|load, (nominal, _)| {
-            let (p, q) = (mean(load.place(), |power| power.p_kw), mean(load.place(), |power| power.q_kvar));
+            let (p, q) =
+                (mean(load.place(), |power| power.p_kw), mean(load.place(), |power| power.q_kvar));
             let [first, second] = [0; 2].map(|_| nominal * normal(&mut noise.borrow_mut()));
-            load.forecast_kw(p + 0.2 * first, 0.2 * nominal).forecast_kvar(q + 0.1 * second, 0.1 * nominal)
+            load.forecast_kw(p + 0.2 * first, 0.2 * nominal)
+                .forecast_kvar(q + 0.1 * second, 0.1 * nominal)
         });
         let estimate = estimator(&metering).solve(&run.snapshots).unwrap();
         let (found, truth) = (estimate.latest(), &run.truth[snapshots - 1]);
@@ -41,13 +50,25 @@ fn coverage_on_ieee34(snapshots: usize, draws: u64) -> Coverage {
             let (load, voltage) = (found.load(&place).unwrap(), found.voltage(&place).unwrap());
             coverage.add("p", load.p_kw, truth.load(&place).unwrap().p_kw);
             coverage.add("q", load.q_kvar, truth.load(&place).unwrap().q_kvar);
-            coverage.add("voltage", voltage.magnitude_pu, truth.voltage(&place).unwrap().magnitude_pu);
+            coverage.add(
+                "voltage",
+                voltage.magnitude_pu,
+                truth.voltage(&place).unwrap().magnitude_pu,
+            );
             coverage.add("angle", voltage.angle_deg, truth.voltage(&place).unwrap().angle_deg);
-            coverage.add("mean", estimate.load(&place).unwrap().p_kw, mean(&place, |power| power.p_kw));
+            coverage.add(
+                "mean",
+                estimate.load(&place).unwrap().p_kw,
+                mean(&place, |power| power.p_kw),
+            );
         }
         for site in [Site::flow(816, 818), Site::flow(890, 888), Site::flow(858, 834), 800.into()] {
             coverage.add("flow", found.flow(&site).unwrap().p_kw, truth.flow(&site).unwrap().p_kw);
-            coverage.add("current", found.current_a(&site).unwrap(), truth.current_a(&site).unwrap());
+            coverage.add(
+                "current",
+                found.current_a(&site).unwrap(),
+                truth.current_a(&site).unwrap(),
+            );
         }
         let total = [834, 860, 844].map(|bus| truth.load(bus).unwrap().p_kw).iter().sum();
         coverage.add("total", found.total_load([834, 860, 844]).unwrap().p_kw, total);
@@ -55,7 +76,10 @@ fn coverage_on_ieee34(snapshots: usize, draws: u64) -> Coverage {
         objectives += estimate.objective();
         freedom += estimate.chi_square().degrees_of_freedom as f64;
     }
-    assert!((objectives - freedom).abs() < 4.0 * (2.0 * freedom).sqrt(), "{objectives} on {freedom}");
+    assert!(
+        (objectives - freedom).abs() < 4.0 * (2.0 * freedom).sqrt(),
+        "{objectives} on {freedom}"
+    );
     coverage
 }
 
@@ -74,14 +98,29 @@ fn intervals_cover_95_percent_on_three_phases_and_in_loops() {
     for loops in [0, 2] {
         let grid = RandomFeeder::new(12).three_phase(true).loops(loops).seed(5).build().unwrap();
         let supply = Phase::WYE.into_iter().flat_map(|phase| Sensor::power((0, phase)));
-        let metering = Metering::builder(&grid).metered([3, 7, 9]).unmetered([11]).sensors(supply).build().unwrap();
+        let metering = Metering::builder(&grid)
+            .metered([3, 7, 9])
+            .unmetered([11])
+            .sensors(supply)
+            .build()
+            .unwrap();
         let (truth, mut coverage) = (PowerFlow::new(&grid).solve().unwrap(), Coverage::default());
         for seed in 0..700 {
-            let estimate = estimator(&metering).solve(&[simulate::readings(&metering, &truth, &METERS, seed).unwrap()]).unwrap();
+            let estimate = estimator(&metering)
+                .solve(&[simulate::readings(&metering, &truth, &METERS, seed).unwrap()])
+                .unwrap();
             assert!(estimate.undetermined().is_empty(), "{estimate}");
             for place in metering.unmetered() {
-                coverage.add("load", estimate.load(&place).unwrap().p_kw, truth.load(&place).unwrap().p_kw);
-                coverage.add("voltage", estimate.at(0).voltage(&place).unwrap().magnitude_pu, truth.voltage(&place).unwrap().magnitude_pu);
+                coverage.add(
+                    "load",
+                    estimate.load(&place).unwrap().p_kw,
+                    truth.load(&place).unwrap().p_kw,
+                );
+                coverage.add(
+                    "voltage",
+                    estimate.at(0).voltage(&place).unwrap().magnitude_pu,
+                    truth.voltage(&place).unwrap().magnitude_pu,
+                );
             }
             coverage.add("load", estimate.load(11).unwrap().q_kvar, truth.load(11).unwrap().q_kvar);
         }
@@ -103,20 +142,26 @@ fn scenario_a_with_the_papers_noise_is_never_confidently_wrong() {
         let mut is_sound = true;
         for (found, truth) in estimate.snapshots().zip(&run.truth) {
             for place in metering.grid().places() {
-                let (load, voltage) = (found.load(&place).unwrap(), found.voltage(&place).unwrap().magnitude_pu);
+                let (load, voltage) =
+                    (found.load(&place).unwrap(), found.voltage(&place).unwrap().magnitude_pu);
                 let checks = [
                     is_honest(load.p_kw, truth.load(&place).unwrap().p_kw),
                     is_honest(load.q_kvar, truth.load(&place).unwrap().q_kvar),
                     is_honest(voltage, truth.voltage(&place).unwrap().magnitude_pu),
                 ];
                 // Among 116 readings of metered loads, one is beyond 3 sigma in a quarter of all draws by chance.
-                is_sound &= checks[2] && (checks[0] && checks[1] || metering.unmetered().all(|other| other != place));
-                (honest, values) = (honest + checks.iter().filter(|check| **check).count(), values + 3);
+                is_sound &= checks[2]
+                    && (checks[0] && checks[1] || metering.unmetered().all(|other| other != place));
+                (honest, values) =
+                    (honest + checks.iter().filter(|check| **check).count(), values + 3);
             }
         }
         sound_unmetered += usize::from(is_sound);
     }
-    assert!(sound_unmetered >= 95 && honest as f64 > 0.995 * values as f64, "{sound_unmetered}, {honest} of {values}");
+    assert!(
+        sound_unmetered >= 95 && honest as f64 > 0.995 * values as f64,
+        "{sound_unmetered}, {honest} of {values}"
+    );
 }
 
 #[test]
@@ -129,11 +174,26 @@ fn scenario_b_is_answered_where_it_can_be() {
         assert!(estimate.undetermined().loads.contains(&890.into()), "{estimate}");
         for (found, truth) in estimate.snapshots().zip(&run.truth) {
             for place in metering.grid().places() {
-                let (voltage, load) = (found.voltage(&place).unwrap().magnitude_pu, found.load(&place).unwrap().p_kw);
-                assert!((voltage.value - truth.voltage(&place).unwrap().magnitude_pu).abs() < 3.0 * voltage.sigma + 1e-9, "seed {seed} {place}: {voltage}");
-                assert!((load.value - truth.load(&place).unwrap().p_kw).abs() < 3.0 * load.sigma + 1e-6, "seed {seed} {place}: {load}");
+                let (voltage, load) =
+                    (found.voltage(&place).unwrap().magnitude_pu, found.load(&place).unwrap().p_kw);
+                assert!(
+                    (voltage.value - truth.voltage(&place).unwrap().magnitude_pu).abs()
+                        < 3.0 * voltage.sigma + 1e-9,
+                    "seed {seed} {place}: {voltage}"
+                );
+                assert!(
+                    (load.value - truth.load(&place).unwrap().p_kw).abs() < 3.0 * load.sigma + 1e-6,
+                    "seed {seed} {place}: {load}"
+                );
             }
-            assert!([832, 864, 846, 848, 838, 840].iter().all(|bus| found.voltage(bus).unwrap().magnitude_pu.sigma < 1e-6));
+            assert!(
+                [832, 864, 846, 848, 838, 840].iter().all(|bus| found
+                    .voltage(bus)
+                    .unwrap()
+                    .magnitude_pu
+                    .sigma
+                    < 1e-6)
+            );
         }
     }
 }
@@ -143,8 +203,16 @@ fn the_chance_of_a_violation_matches_its_frequency() {
     let grid = chain(3).build().unwrap();
     let estimate = solve(&grid, &[Snapshot::new([Reading::voltage_pu(0, 1.04, 0.01)])]).unwrap();
     let voltage = estimate.at(0).voltage(0).unwrap().magnitude_pu;
-    approx::assert_relative_eq!(voltage.probability_above(1.05).unwrap(), 0.158_655, max_relative = 1e-3);
-    approx::assert_relative_eq!(voltage.probability_outside(1.02, 1.06).unwrap(), 0.045_500, max_relative = 1e-3);
+    approx::assert_relative_eq!(
+        voltage.probability_above(1.05).unwrap(),
+        0.158_655,
+        max_relative = 1e-3
+    );
+    approx::assert_relative_eq!(
+        voltage.probability_outside(1.02, 1.06).unwrap(),
+        0.045_500,
+        max_relative = 1e-3
+    );
     assert_eq!(estimate.at(0).current_a(Site::flow(1, 2)).unwrap().probability_above(10.0), None);
 }
 
@@ -154,5 +222,9 @@ fn the_relaxation_owns_up_to_its_distance_from_the_optimum() {
     let run = sunny(&metering).interval_s(1800.0).run().unwrap();
     let estimate = estimator(&metering).method(Method::Relaxation).solve(&run.snapshots).unwrap();
     assert!(estimate.rank_one_gap().is_some());
-    assert!(load_errors(&metering, &estimate, &run.truth).iter().all(|(error, sigma)| error.abs() < 1.01 * sigma + 1e-3));
+    assert!(
+        load_errors(&metering, &estimate, &run.truth)
+            .iter()
+            .all(|(error, sigma)| error.abs() < 1.01 * sigma + 1e-3)
+    );
 }

@@ -19,20 +19,32 @@ fn a_series_reports_progress_survives_a_bad_window_and_can_be_cancelled() {
     };
     estimator(&metering).solve_series(&snapshots, 3, record).unwrap();
     assert_eq!(seen, [(0, 3, 7, true), (3, 6, 7, false), (6, 7, 7, true)]);
-    assert_eq!(estimator(&metering).solve_series(&snapshots, 3, |_, _| ControlFlow::Break(())), Err(Error::Cancelled));
+    assert_eq!(
+        estimator(&metering).solve_series(&snapshots, 3, |_, _| ControlFlow::Break(())),
+        Err(Error::Cancelled)
+    );
 }
 
 #[test]
 fn a_batch_equals_its_windows_one_by_one_in_every_bit() {
-    let (metering, other) = (forecast(), feeders::Scenario::C.metering(&feeders::ieee34()).unwrap());
+    let (metering, other) =
+        (forecast(), feeders::Scenario::C.metering(&feeders::ieee34()).unwrap());
     let estimators = [estimator(&metering), estimator(&other)];
-    let mut days = [&metering, &other].map(|metering| sunny(metering).snapshots(30).accuracy(METERS).run().unwrap().snapshots);
+    let mut days = [&metering, &other]
+        .map(|metering| sunny(metering).snapshots(30).accuracy(METERS).run().unwrap().snapshots);
     days[0][7].readings[0].value = f64::INFINITY;
-    let jobs: Vec<_> = [2, 5].into_iter().flat_map(|size| [0, 1].map(|k| (k, size))).flat_map(|(k, size)| days[k].chunks(size).map(move |window| (k, window))).collect();
-    let results = CoupledEstimator::solve_batch(jobs.iter().map(|&(k, window)| (&estimators[k], window)));
+    let jobs: Vec<_> = [2, 5]
+        .into_iter()
+        .flat_map(|size| [0, 1].map(|k| (k, size)))
+        .flat_map(|(k, size)| days[k].chunks(size).map(move |window| (k, window)))
+        .collect();
+    let results =
+        CoupledEstimator::solve_batch(jobs.iter().map(|&(k, window)| (&estimators[k], window)));
     assert_eq!(results.iter().filter(|result| result.is_err()).count(), 2);
     for (&(k, window), result) in jobs.iter().zip(results) {
-        let values = |estimate: Estimate| estimate.states().iter().map(|state| state.load(890).unwrap()).collect::<Vec<_>>();
+        let values = |estimate: Estimate| {
+            estimate.states().iter().map(|state| state.load(890).unwrap()).collect::<Vec<_>>()
+        };
         assert_eq!(result.map(values), estimator([&metering, &other][k]).solve(window).map(values));
     }
 }
@@ -41,14 +53,20 @@ fn a_batch_equals_its_windows_one_by_one_in_every_bit() {
 fn a_tracker_ends_where_one_long_window_does() {
     let metering = drifting(|load, (p, q)| load.drift(0.02 * p, 0.02 * q));
     let sensors = [820, 830, 834, 860].into_iter().flat_map(Sensor::power);
-    let metering = metering.with_sensors(sensors.chain(Sensor::power(Site::flow(832, 888)))).unwrap();
+    let metering =
+        metering.with_sensors(sensors.chain(Sensor::power(Site::flow(832, 888)))).unwrap();
     let run = sunny(&metering).snapshots(20).accuracy(METERS).run().unwrap();
     let mut tracker = estimator(&metering).tracker(20).unwrap();
-    let tracked = run.snapshots.iter().map(|snapshot| tracker.update(snapshot).unwrap()).last().unwrap();
+    let tracked =
+        run.snapshots.iter().map(|snapshot| tracker.update(snapshot).unwrap()).last().unwrap();
     let whole = estimator(&metering).solve(&run.snapshots).unwrap();
     for place in metering.unmetered() {
-        let (a, b) = (tracked.load(&place).unwrap().p_kw, whole.latest().load(&place).unwrap().p_kw);
-        assert!((a.value - b.value).abs() < 0.05 * b.sigma && (a.sigma / b.sigma - 1.0).abs() < 0.01, "{place}: {a} and {b}");
+        let (a, b) =
+            (tracked.load(&place).unwrap().p_kw, whole.latest().load(&place).unwrap().p_kw);
+        assert!(
+            (a.value - b.value).abs() < 0.05 * b.sigma && (a.sigma / b.sigma - 1.0).abs() < 0.01,
+            "{place}: {a} and {b}"
+        );
     }
 }
 
@@ -56,7 +74,11 @@ fn a_tracker_ends_where_one_long_window_does() {
 fn a_tracker_keeps_undetermined_loads_undetermined_and_follows_a_step() {
     let grid = chain(4).build().unwrap();
     let twins = [2, 3].map(|bus| UnmeteredLoad::at(bus).drift(1.0, 1.0));
-    let metering = Metering::builder(&grid).loads(twins).sensors(Sensor::power(Site::flow(0, 1))).build().unwrap();
+    let metering = Metering::builder(&grid)
+        .loads(twins)
+        .sensors(Sensor::power(Site::flow(0, 1)))
+        .build()
+        .unwrap();
     let run = simulate::Simulation::new(&metering).snapshots(12).run().unwrap();
     let (truth, snapshots) = with_step(&metering, &run, &METERS, (8, 3, 80.0), 1);
     let mut tracker = estimator(&metering).follow_steps(true).tracker(10).unwrap();
@@ -65,23 +87,43 @@ fn a_tracker_keeps_undetermined_loads_undetermined_and_follows_a_step() {
         let total = estimate.total_load([2, 3]).unwrap().p_kw;
         assert_eq!(estimate.undetermined().loads, [2.into(), 3.into()], "{index}");
         assert_eq!(estimate.load_steps().len(), usize::from(index == 8), "{index}: {estimate}");
-        assert!(total.sigma < 10.0 && (total.value - truth.load(2).unwrap().p_kw - truth.load(3).unwrap().p_kw).abs() < 4.0 * total.sigma, "{index}: {total}");
+        assert!(
+            total.sigma < 10.0
+                && (total.value - truth.load(2).unwrap().p_kw - truth.load(3).unwrap().p_kw).abs()
+                    < 4.0 * total.sigma,
+            "{index}: {total}"
+        );
     }
 }
 
 #[test]
 fn a_drift_rate_grows_with_the_root_of_the_time() {
     let grid = chain(2).build().unwrap();
-    let metering = Metering::builder(&grid).load(UnmeteredLoad::at(1).drift_rate(2.0, 1.0, 60.0)).build().unwrap();
-    let first = Snapshot::new([Reading::voltage_pu(0, 1.0, 0.001), Reading::p_kw(1, 100.0, 0.0), Reading::q_kvar(1, 40.0, 0.0)]);
+    let metering = Metering::builder(&grid)
+        .load(UnmeteredLoad::at(1).drift_rate(2.0, 1.0, 60.0))
+        .build()
+        .unwrap();
+    let first = Snapshot::new([
+        Reading::voltage_pu(0, 1.0, 0.001),
+        Reading::p_kw(1, 100.0, 0.0),
+        Reading::q_kvar(1, 40.0, 0.0),
+    ]);
     let later = Snapshot::new([Reading::voltage_pu(0, 1.0, 0.001)]);
-    assert!(matches!(estimator(&metering).solve(&[first.clone(), later.clone()]), Err(Error::InvalidReading { .. })));
+    assert!(matches!(
+        estimator(&metering).solve(&[first.clone(), later.clone()]),
+        Err(Error::InvalidReading { .. })
+    ));
 
     let window = [first.at_seconds(0.0), later.at_seconds(540.0)];
     let mut tracker = estimator(&metering).tracker(2).unwrap();
     tracker.update(&window[0]).unwrap();
-    for estimate in [estimator(&metering).solve(&window).unwrap(), tracker.update(&window[1]).unwrap()] {
+    for estimate in
+        [estimator(&metering).solve(&window).unwrap(), tracker.update(&window[1]).unwrap()]
+    {
         let load = estimate.latest().load(1).unwrap();
-        assert!((load.p_kw.sigma - 6.0).abs() < 0.01 && (load.q_kvar.sigma - 3.0).abs() < 0.01, "{load:.4}");
+        assert!(
+            (load.p_kw.sigma - 6.0).abs() < 0.01 && (load.q_kvar.sigma - 3.0).abs() < 0.01,
+            "{load:.4}"
+        );
     }
 }

@@ -3,12 +3,28 @@
 use std::{fs, path::Path};
 
 /// From the bottom up.
-const LAYERS: [&str; 11] =
-    ["grid", "metering", "jacobian", "sdp", "solvers", "observability", "estimator", "feeders", "simulate", "planning", "formats"];
+const LAYERS: [&str; 11] = [
+    "grid",
+    "metering",
+    "jacobian",
+    "sdp",
+    "solvers",
+    "observability",
+    "estimator",
+    "feeders",
+    "simulate",
+    "planning",
+    "formats",
+];
 
 /// The first segment of each path that starts at `crate::` in some code, also within braces.
 fn roots(code: &str) -> Vec<String> {
-    let word = |text: &str| text.trim_start().chars().take_while(|c| c.is_alphanumeric() || *c == '_').collect::<String>();
+    let word = |text: &str| {
+        text.trim_start()
+            .chars()
+            .take_while(|c| c.is_alphanumeric() || *c == '_')
+            .collect::<String>()
+    };
     let mut found = Vec::new();
     for rest in code.split("crate::").skip(1) {
         if !rest.starts_with('{') {
@@ -38,10 +54,12 @@ fn check(path: &Path, layer: usize) -> usize {
     }
     let text = fs::read_to_string(path).unwrap();
     let product = text.split("#[cfg(test)]").next().unwrap();
-    let code: Vec<&str> = product.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
+    let code: Vec<&str> =
+        product.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
     let roots = roots(&code.join("\n"));
     for root in &roots {
-        let is_allowed = ["error", "id"].contains(&root.as_str()) || LAYERS[..=layer].contains(&root.as_str());
+        let is_allowed =
+            ["error", "id"].contains(&root.as_str()) || LAYERS[..=layer].contains(&root.as_str());
         assert!(is_allowed, "{} imports crate::{root}", path.display());
     }
     roots.len()

@@ -19,7 +19,8 @@ fn agrees_with_monte_carlo(snapshots: u64, ratio_sigma_kvar: f64) {
     let mut state = || {
         let mut flow = PowerFlow::new(&grid);
         for bus in Scenario::C.metered() {
-            flow.add_load(bus, dice.random_range(-200.0..0.0), dice.random_range(-60.0..60.0)).unwrap();
+            flow.add_load(bus, dice.random_range(-200.0..0.0), dice.random_range(-60.0..60.0))
+                .unwrap();
         }
         flow.solve().unwrap()
     };

@@ -14,10 +14,7 @@ use super::{
 };
 use crate::{
     error::Result,
-    jacobian::{
-        system::Origin,
-        variables::Layout,
-    },
+    jacobian::{system::Origin, variables::Layout},
     metering::{Snapshot, meter::Meter, slots},
     solvers::{gauss_newton::Task, problem::misfits},
 };
@@ -29,9 +26,14 @@ const APART: f64 = 5.0;
 
 fn objective(estimate: &Estimate) -> f64 {
     let (posterior, mut total) = (&estimate.parts.posterior, 0.0);
-    misfits(posterior.grid.network(), &posterior.window, &posterior.state, |_: Origin, residual, sigma| {
-        total += (residual / sigma.max(RESOLUTION)).powi(2);
-    });
+    misfits(
+        posterior.grid.network(),
+        &posterior.window,
+        &posterior.state,
+        |_: Origin, residual, sigma| {
+            total += (residual / sigma.max(RESOLUTION)).powi(2);
+        },
+    );
     total
 }
 
@@ -40,11 +42,15 @@ fn are_apart(one: &Estimate, other: &Estimate) -> bool {
     let posterior = &one.parts.posterior;
     let (network, window) = (posterior.grid.network(), &posterior.window);
     let topology = &network.topology;
-    let ports = (0..topology.buses()).flat_map(|bus| slots(window.injecting[bus]).map(move |slot| bus * topology.ports_per_bus + slot));
+    let ports = (0..topology.buses()).flat_map(|bus| {
+        slots(window.injecting[bus]).map(move |slot| bus * topology.ports_per_bus + slot)
+    });
     ports.flat_map(|port| [0, 1].map(|part| Meter::of_port(topology, port, part))).any(|meter| {
         (0..window.snapshots).any(|snapshot| {
-            let [a, b] = [one, other].map(|estimate| estimate.measure(snapshot..snapshot + 1, &[meter]));
-            (a.value - b.value).abs() > APART * a.sigma.min(b.sigma) + 1e3 * RESOLUTION * network.base_kva
+            let [a, b] =
+                [one, other].map(|estimate| estimate.measure(snapshot..snapshot + 1, &[meter]));
+            (a.value - b.value).abs()
+                > APART * a.sigma.min(b.sigma) + 1e3 * RESOLUTION * network.base_kva
         })
     })
 }
@@ -58,13 +64,24 @@ impl CoupledEstimator {
     ///
     /// # Errors
     /// As for [`solve`](Self::solve).
-    pub fn other_solutions(&self, snapshots: &[Snapshot], attempts: usize) -> Result<Vec<Estimate>> {
-        let settings = Settings { method: Method::Auto, loss: Loss::LeastSquares, reject_bad_data: false, follow_steps: false, ..self.settings.clone() };
+    pub fn other_solutions(
+        &self,
+        snapshots: &[Snapshot],
+        attempts: usize,
+    ) -> Result<Vec<Estimate>> {
+        let settings = Settings {
+            method: Method::Auto,
+            loss: Loss::LeastSquares,
+            reject_bad_data: false,
+            follow_steps: false,
+            ..self.settings.clone()
+        };
         let mut plain = self.clone();
         plain.settings = settings.clone();
         let first = plain.solve(snapshots)?;
         let (network, posterior) = (self.grid.network(), &first.parts.posterior);
-        let (layout, window, limit) = (Layout::of(&network.topology), &posterior.window, objective(&first) + AS_GOOD);
+        let (layout, window, limit) =
+            (Layout::of(&network.topology), &posterior.window, objective(&first) + AS_GOOD);
         let mut random = ChaCha8Rng::seed_from_u64(0);
         let mut found: Vec<Estimate> = Vec::new();
         for _ in 0..if window.slow.is_empty() { 0 } else { attempts } {
@@ -73,13 +90,20 @@ impl CoupledEstimator {
             let candidate = self.with_solver(|solver| {
                 solver.restore(Task::new(network, window, 1), &mut state).then(|| {
                     solver.priors.choose(network, window, &state);
-                    let mut fit = Fit { state, floor: posterior.floor, ..Fit::new(&self.grid, &settings, snapshots, solver, window.clone()) };
+                    let mut fit = Fit {
+                        state,
+                        floor: posterior.floor,
+                        ..Fit::new(&self.grid, &settings, snapshots, solver, window.clone())
+                    };
                     fit.resume();
                     fit.into_estimate()
                 })
             });
-            let fits = |other: &Estimate| other.status() == Status::Converged && objective(other) <= limit;
-            found.extend(candidate.filter(|new| fits(new) && found.iter().chain([&first]).all(|old| are_apart(old, new))));
+            let fits =
+                |other: &Estimate| other.status() == Status::Converged && objective(other) <= limit;
+            found.extend(candidate.filter(|new| {
+                fits(new) && found.iter().chain([&first]).all(|old| are_apart(old, new))
+            }));
         }
         found.sort_by(|a, b| objective(a).total_cmp(&objective(b)));
         Ok(found)

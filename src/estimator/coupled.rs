@@ -52,7 +52,12 @@ impl CoupledEstimator {
     /// If the metering was built for another grid.
     pub fn new(grid: &Grid, metering: &Metering) -> Result<Self> {
         metering.require_grid(grid)?;
-        Ok(Self { grid: grid.clone(), metering: metering.clone(), settings: Settings::default(), idle: Arc::default() })
+        Ok(Self {
+            grid: grid.clone(),
+            metering: metering.clone(),
+            settings: Settings::default(),
+            idle: Arc::default(),
+        })
     }
 
     /// Sets the method.
@@ -119,13 +124,18 @@ impl CoupledEstimator {
         if self.settings.method == Method::Relaxation {
             return self.solve_relaxed(snapshots, window);
         }
-        self.with_solver(|solver| Fit::new(&self.grid, &self.settings, snapshots, solver, window).run())
+        self.with_solver(|solver| {
+            Fit::new(&self.grid, &self.settings, snapshots, solver, window).run()
+        })
     }
 
     pub(super) fn check_settings(&self) -> Result<()> {
         let threshold = self.settings.rejection_threshold;
         if threshold.is_nan() || threshold < 1.0 {
-            return Err(Error::option("rejection_threshold", format!("it is {threshold}, and must be at least 1")));
+            return Err(Error::option(
+                "rejection_threshold",
+                format!("it is {threshold}, and must be at least 1"),
+            ));
         }
         if self.settings.most_iterations == 0 {
             return Err(Error::option("max_iterations", "it is 0, and must be at least 1"));
@@ -144,9 +154,16 @@ impl CoupledEstimator {
 
     fn solve_relaxed(&self, snapshots: &[Snapshot], window: Window) -> Result<Estimate> {
         if self.settings.loss == Loss::Huber {
-            return Err(Error::unsupported("the Huber loss in the relaxation", "use WLS or WLAV, or another method"));
+            return Err(Error::unsupported(
+                "the Huber loss in the relaxation",
+                "use WLS or WLAV, or another method",
+            ));
         }
-        let options = self.settings.relaxation.clone().absolute_loss(self.settings.loss == Loss::LeastAbsolute);
+        let options = self
+            .settings
+            .relaxation
+            .clone()
+            .absolute_loss(self.settings.loss == Loss::LeastAbsolute);
         let settings = Settings { method: Method::Newton, ..self.settings.clone() };
         self.with_solver(|solver| {
             let mut fit = Fit::new(&self.grid, &settings, snapshots, solver, window);
@@ -164,6 +181,9 @@ impl CoupledEstimator {
 
 impl fmt::Debug for CoupledEstimator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("CoupledEstimator").field("grid", &self.grid).field("settings", &self.settings).finish_non_exhaustive()
+        f.debug_struct("CoupledEstimator")
+            .field("grid", &self.grid)
+            .field("settings", &self.settings)
+            .finish_non_exhaustive()
     }
 }

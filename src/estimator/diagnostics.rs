@@ -3,11 +3,7 @@
 use statrs::function::gamma::checked_gamma_ur;
 
 use super::estimate::Estimate;
-use crate::{
-    jacobian::system::Origin,
-    metering::Sensor,
-    solvers::problem::misfits,
-};
+use crate::{jacobian::system::Origin, metering::Sensor, solvers::problem::misfits};
 
 /// Below this share of a reading's variance, what is left in its residual is rounding.
 const LEAST_REDUNDANCY: f64 = 1e-10;
@@ -68,7 +64,11 @@ impl Residual {
 
 impl Estimate {
     fn given_sigma(&self, index: usize) -> f64 {
-        self.parts.given_sigmas.get(index).copied().unwrap_or(self.parts.posterior.window.observations[index].sigma)
+        self.parts
+            .given_sigmas
+            .get(index)
+            .copied()
+            .unwrap_or(self.parts.posterior.window.observations[index].sigma)
     }
 
     /// The sum of the squared residuals of the noisy readings, drifts, power factors and forecasts, each in
@@ -80,14 +80,20 @@ impl Estimate {
     /// The objective, the rows, and the exact readings among them.
     fn tally(&self) -> (f64, usize, usize) {
         let (posterior, mut tally) = (&self.parts.posterior, (0.0, 0, 0));
-        misfits(posterior.grid.network(), &posterior.window, self.answer(), |origin, residual, mut sigma| {
-            if let Origin::Reading(index) = origin {
-                sigma = self.given_sigma(index as usize);
-                tally.2 += usize::from(sigma == 0.0);
-            }
-            tally.0 += if sigma > 0.0 { (residual / sigma.max(posterior.floor)).powi(2) } else { 0.0 };
-            tally.1 += 1;
-        });
+        misfits(
+            posterior.grid.network(),
+            &posterior.window,
+            self.answer(),
+            |origin, residual, mut sigma| {
+                if let Origin::Reading(index) = origin {
+                    sigma = self.given_sigma(index as usize);
+                    tally.2 += usize::from(sigma == 0.0);
+                }
+                tally.0 +=
+                    if sigma > 0.0 { (residual / sigma.max(posterior.floor)).powi(2) } else { 0.0 };
+                tally.1 += 1;
+            },
+        );
         let (remembered, rows) = posterior.problem(false).memory_misfit(self.answer());
         (tally.0 + remembered, tally.1 + rows, tally.2)
     }
@@ -99,17 +105,26 @@ impl Estimate {
         let topology = &network.topology;
         // The power flow leaves free each port's power and each root's voltage, but for the root's own power.
         let ports: usize = window.injecting.iter().map(|ports| ports.count_ones() as usize).sum();
-        let tied = topology.sources.iter().filter(|(_, free_phases)| !free_phases).count() * (topology.width - 1);
+        let tied = topology.sources.iter().filter(|(_, free_phases)| !free_phases).count()
+            * (topology.width - 1);
         let references = window.synchronised(network).iter().filter(|fixed| !**fixed).count();
-        let unknowns = (2 * ports.saturating_sub(tied) * window.snapshots).saturating_sub(references);
+        let unknowns =
+            (2 * ports.saturating_sub(tied) * window.snapshots).saturating_sub(references);
         let mut freedom = rows as f64 - unknowns as f64 + posterior.fixed_by_priors();
         if exact > 0 {
             // Exact readings that repeat each other add nothing to the objective.
-            let repeats = (0..window.observations.len()).filter(|&index| self.given_sigma(index) == 0.0);
+            let repeats =
+                (0..window.observations.len()).filter(|&index| self.given_sigma(index) == 0.0);
             freedom -= repeats.map(|index| self.redundancy(index)).sum::<f64>();
         }
         let degrees_of_freedom = freedom.round().max(0.0) as usize;
-        let tail = || if objective > 0.0 { checked_gamma_ur(degrees_of_freedom as f64 / 2.0, objective / 2.0).unwrap_or(0.0) } else { 1.0 };
+        let tail = || {
+            if objective > 0.0 {
+                checked_gamma_ur(degrees_of_freedom as f64 / 2.0, objective / 2.0).unwrap_or(0.0)
+            } else {
+                1.0
+            }
+        };
         ChiSquare { objective, degrees_of_freedom, p_value: (degrees_of_freedom > 0).then(tail) }
     }
 
@@ -117,10 +132,21 @@ impl Estimate {
     fn redundancy(&self, index: usize) -> f64 {
         let posterior = &self.parts.posterior;
         let observation = &posterior.window.observations[index];
-        let (snapshot, sigma) = (observation.snapshot as usize, observation.sigma.max(posterior.floor));
+        let (snapshot, sigma) =
+            (observation.snapshot as usize, observation.sigma.max(posterior.floor));
         // A sharp reading of something that is a small difference of vague unknowns needs the factor itself.
-        let variance = if observation.sigma < 1e-7 && crate::solvers::priors::read_port(posterior.grid.network(), &posterior.window, &observation.meter).is_none() {
-            posterior.linear(true).factor.variance(&posterior.gradient(snapshot..snapshot + 1, &[observation.meter]))
+        let variance = if observation.sigma < 1e-7
+            && crate::solvers::priors::read_port(
+                posterior.grid.network(),
+                &posterior.window,
+                &observation.meter,
+            )
+            .is_none()
+        {
+            posterior
+                .linear(true)
+                .factor
+                .variance(&posterior.gradient(snapshot..snapshot + 1, &[observation.meter]))
         } else {
             posterior.variance(snapshot, &observation.meter, true)
         };
@@ -131,23 +157,41 @@ impl Estimate {
     pub fn residuals(&self) -> Vec<Residual> {
         let posterior = &self.parts.posterior;
         let mut residuals = Vec::with_capacity(posterior.window.observations.len());
-        misfits(posterior.grid.network(), &posterior.window, self.answer(), |origin, residual, _| {
-            let Origin::Reading(index) = origin else { return };
-            let observation = &posterior.window.observations[index as usize];
-            let (sigma, redundancy) = (self.given_sigma(index as usize), self.redundancy(index as usize));
-            let detectable = NOTICED * sigma.max(posterior.floor) / redundancy.sqrt();
-            let whole = if observation.meter.quantity.is_voltage() { WHOLE_VOLTAGE } else { posterior.priors.feeder_size };
-            let is_critical = redundancy < if sigma > 0.0 { LEAST_REDUNDANCY } else { 1e-4 } || (detectable > whole && redundancy < 0.01);
-            let is_checked = sigma > 0.0 && !is_critical;
-            residuals.extend(observation.meter.sensor(&posterior.grid).map(|sensor| Residual {
-                snapshot: observation.snapshot as usize,
-                reading: observation.reading as usize,
-                sensor,
-                residual: residual * observation.meter.scale(&posterior.grid),
-                normalised: is_checked.then(|| residual / (sigma.max(posterior.floor) * redundancy.sqrt())),
-                detectable_error: if is_critical { f64::INFINITY } else { detectable * observation.meter.scale(&posterior.grid) },
-            }));
-        });
+        misfits(
+            posterior.grid.network(),
+            &posterior.window,
+            self.answer(),
+            |origin, residual, _| {
+                let Origin::Reading(index) = origin else { return };
+                let observation = &posterior.window.observations[index as usize];
+                let (sigma, redundancy) =
+                    (self.given_sigma(index as usize), self.redundancy(index as usize));
+                let detectable = NOTICED * sigma.max(posterior.floor) / redundancy.sqrt();
+                let whole = if observation.meter.quantity.is_voltage() {
+                    WHOLE_VOLTAGE
+                } else {
+                    posterior.priors.feeder_size
+                };
+                let is_critical = redundancy < if sigma > 0.0 { LEAST_REDUNDANCY } else { 1e-4 }
+                    || (detectable > whole && redundancy < 0.01);
+                let is_checked = sigma > 0.0 && !is_critical;
+                residuals.extend(observation.meter.sensor(&posterior.grid).map(|sensor| {
+                    Residual {
+                        snapshot: observation.snapshot as usize,
+                        reading: observation.reading as usize,
+                        sensor,
+                        residual: residual * observation.meter.scale(&posterior.grid),
+                        normalised: is_checked
+                            .then(|| residual / (sigma.max(posterior.floor) * redundancy.sqrt())),
+                        detectable_error: if is_critical {
+                            f64::INFINITY
+                        } else {
+                            detectable * observation.meter.scale(&posterior.grid)
+                        },
+                    }
+                }));
+            },
+        );
         residuals
     }
 }

@@ -84,8 +84,13 @@ pub struct SnapshotEstimate<'a> {
 impl Estimate {
     pub(super) fn new(parts: Parts) -> Self {
         let Posterior { grid, window, state, .. } = &parts.posterior;
-        let (injecting, state) = (Arc::new(window.injecting.clone()), parts.relaxed.as_ref().map_or(state, |relaxed| &relaxed.0));
-        let states = (0..window.snapshots).map(|k| GridState::new(grid.clone(), injecting.clone(), state.clone(), k)).collect();
+        let (injecting, state) = (
+            Arc::new(window.injecting.clone()),
+            parts.relaxed.as_ref().map_or(state, |relaxed| &relaxed.0),
+        );
+        let states = (0..window.snapshots)
+            .map(|k| GridState::new(grid.clone(), injecting.clone(), state.clone(), k))
+            .collect();
         Self { parts, states, undetermined: OnceLock::new() }
     }
 
@@ -143,7 +148,11 @@ impl Estimate {
     /// # Panics
     /// If the window has no such snapshot, as indexing does.
     pub fn at(&self, snapshot: usize) -> SnapshotEstimate<'_> {
-        assert!(snapshot < self.states.len(), "snapshot {snapshot} of a window of {}", self.states.len());
+        assert!(
+            snapshot < self.states.len(),
+            "snapshot {snapshot} of a window of {}",
+            self.states.len()
+        );
         SnapshotEstimate { estimate: self, snapshot }
     }
 
@@ -169,11 +178,18 @@ impl Estimate {
     ///
     /// # Errors
     /// Names a place that is not in the grid.
-    pub fn total_load(&self, places: impl IntoIterator<Item = impl Into<Place>>) -> Result<Power<Measured>> {
+    pub fn total_load(
+        &self,
+        places: impl IntoIterator<Item = impl Into<Place>>,
+    ) -> Result<Power<Measured>> {
         self.sum_of_loads(0..self.states.len(), places)
     }
 
-    fn sum_of_loads(&self, snapshots: Range<usize>, places: impl IntoIterator<Item = impl Into<Place>>) -> Result<Power<Measured>> {
+    fn sum_of_loads(
+        &self,
+        snapshots: Range<usize>,
+        places: impl IntoIterator<Item = impl Into<Place>>,
+    ) -> Result<Power<Measured>> {
         let mut meters = Vec::new();
         for place in places {
             let sensor = Sensor::active_power(place.into());
@@ -187,13 +203,20 @@ impl Estimate {
     /// The mean over some snapshots of the sum of some meters of one quantity.
     pub(super) fn measure(&self, snapshots: Range<usize>, meters: &[Meter]) -> Measured {
         let posterior = &self.parts.posterior;
-        let Some(scale) = meters.first().map(|meter| meter.scale(&posterior.grid)) else { return Measured::ZERO };
+        let Some(scale) = meters.first().map(|meter| meter.scale(&posterior.grid)) else {
+            return Measured::ZERO;
+        };
         let value_at = |state: &[Complex64]| {
-            let equations = snapshots.clone().map(|snapshot| posterior.window.equations(posterior.grid.network(), state, snapshot));
-            let sum: f64 = equations.map(|one| meters.iter().map(|meter| one.read(meter, &mut ignore)).sum::<f64>()).sum();
+            let equations = snapshots.clone().map(|snapshot| {
+                posterior.window.equations(posterior.grid.network(), state, snapshot)
+            });
+            let sum: f64 = equations
+                .map(|one| meters.iter().map(|meter| one.read(meter, &mut ignore)).sum::<f64>())
+                .sum();
             sum / snapshots.len() as f64
         };
-        let (value, mut sigma) = (value_at(self.answer()), posterior.sigma_of_sum(snapshots.clone(), meters));
+        let (value, mut sigma) =
+            (value_at(self.answer()), posterior.sigma_of_sum(snapshots.clone(), meters));
         if self.parts.relaxed.is_some() {
             sigma = sigma.hypot(value - value_at(&posterior.state));
         }
@@ -210,8 +233,12 @@ impl Estimate {
                 places
             };
             Undetermined {
-                loads: in_order(ports.into_iter().filter_map(|port| grid.port_place(port)).collect()),
-                voltages: in_order(nodes.into_iter().filter_map(|node| grid.node_place(node)).collect()),
+                loads: in_order(
+                    ports.into_iter().filter_map(|port| grid.port_place(port)).collect(),
+                ),
+                voltages: in_order(
+                    nodes.into_iter().filter_map(|node| grid.node_place(node)).collect(),
+                ),
             }
         })
     }
@@ -244,12 +271,16 @@ impl Estimate {
         let mut counts = rustc_hash::FxHashMap::<_, (usize, u32)>::default();
         for observation in window.observations.iter().filter(|_| window.snapshots > 1) {
             let (count, last) = counts.entry(key(&observation.meter)).or_insert((0, u32::MAX));
-            *count += usize::from(std::mem::replace(last, observation.snapshot) != observation.snapshot);
+            *count +=
+                usize::from(std::mem::replace(last, observation.snapshot) != observation.snapshot);
         }
         // A gap may be one of the readings without a value, or a rejected one.
         let gaps: usize = counts.values().map(|(count, _)| window.snapshots - count).sum();
-        let rejected = self.rejected().iter().filter(|one| self.meter_faults().iter().all(|fault| fault.sensor != one.reading.sensor));
-        let valueless_gaps = window.valueless.iter().filter(|meter| counts.contains_key(&key(meter))).count();
+        let rejected = self.rejected().iter().filter(|one| {
+            self.meter_faults().iter().all(|fault| fault.sensor != one.reading.sensor)
+        });
+        let valueless_gaps =
+            window.valueless.iter().filter(|meter| counts.contains_key(&key(meter))).count();
         window.absent + gaps.saturating_sub(rejected.count() + valueless_gaps)
     }
 
@@ -290,7 +321,10 @@ impl<'a> SnapshotEstimate<'a> {
     }
 
     /// The sum of some loads.
-    pub fn total_load(&self, places: impl IntoIterator<Item = impl Into<Place>>) -> Result<Power<Measured>> {
+    pub fn total_load(
+        &self,
+        places: impl IntoIterator<Item = impl Into<Place>>,
+    ) -> Result<Power<Measured>> {
         self.estimate.sum_of_loads(self.snapshot..self.snapshot + 1, places)
     }
 
@@ -307,18 +341,23 @@ impl<'a> SnapshotEstimate<'a> {
     /// The flows of all branches, in the order of [`Grid::branches`].
     pub fn branch_flows(&self) -> impl Iterator<Item = BranchFlow<Measured>> + 'a {
         let (this, grid) = (*self, self.estimate.grid());
-        (0..grid.branches().len()).map(move |branch| BranchFlow::from_meters(grid, branch, |meter| this.measure(meter)))
+        (0..grid.branches().len())
+            .map(move |branch| BranchFlow::from_meters(grid, branch, |meter| this.measure(meter)))
     }
 
     /// The power that all branches together consume, net of their charging.
     pub fn losses(&self) -> Power<Measured> {
         use crate::metering::meter::Terminal::{Far, Near};
-        let (posterior, snapshots) = (&self.estimate.parts.posterior, self.snapshot..self.snapshot + 1);
-        let [p_kw, q_kvar] = [Quantity::ActivePowerKw, Quantity::ReactivePowerKvar].map(|quantity| {
-            let links = posterior.grid.network().topology.real_links();
-            let meters: Vec<Meter> = links.flat_map(|link| [Near, Far].map(|end| Meter::new(quantity, end, link, None))).collect();
-            self.estimate.measure(snapshots.clone(), &meters)
-        });
+        let (posterior, snapshots) =
+            (&self.estimate.parts.posterior, self.snapshot..self.snapshot + 1);
+        let [p_kw, q_kvar] =
+            [Quantity::ActivePowerKw, Quantity::ReactivePowerKvar].map(|quantity| {
+                let links = posterior.grid.network().topology.real_links();
+                let meters: Vec<Meter> = links
+                    .flat_map(|link| [Near, Far].map(|end| Meter::new(quantity, end, link, None)))
+                    .collect();
+                self.estimate.measure(snapshots.clone(), &meters)
+            });
         Power { p_kw, q_kvar }
     }
 }

@@ -50,10 +50,15 @@ struct Comparison {
 fn classify(quantity: Quantity, comparisons: &[Comparison]) -> (FaultKind, f64) {
     let count = comparisons.len() as f64;
     let misfit = |factor: f64| -> f64 {
-        let term = |c: &Comparison| (c.read - factor * c.predicted).powi(2) / (c.noise.max(c.noise * factor * factor) + factor * factor * c.doubt);
+        let term = |c: &Comparison| {
+            (c.read - factor * c.predicted).powi(2)
+                / (c.noise.max(c.noise * factor * factor) + factor * factor * c.doubt)
+        };
         comparisons.iter().map(term).sum()
     };
-    let weighted = |term: &dyn Fn(&Comparison) -> f64| comparisons.iter().map(|c| term(c) / (c.noise + c.doubt)).sum::<f64>();
+    let weighted = |term: &dyn Fn(&Comparison) -> f64| {
+        comparisons.iter().map(|c| term(c) / (c.noise + c.doubt)).sum::<f64>()
+    };
     let factor = weighted(&|c| c.read * c.predicted) / weighted(&|c| c.predicted * c.predicted);
     let is_known = comparisons.iter().all(|c| c.predicted * c.predicted > OFF * OFF * c.doubt);
     if comparisons.windows(2).all(|pair| pair[0].read == pair[1].read) {
@@ -71,22 +76,41 @@ impl Fit<'_> {
     /// Leaves out the meter that is wrong in most snapshots, if there is one, and records how.
     ///
     /// It has to explain more than the `rival` chi-square, that of the worst single reading or step.
-    pub fn remove_faulty_meter(&mut self, linear: &Linear, in_sigmas: &[(f64, f64)], rival: f64) -> Result<bool> {
-        let suspects = if self.window.snapshots < FEWEST_SNAPSHOTS { Vec::new() } else { self.persistent_suspects(linear, in_sigmas) };
+    pub fn remove_faulty_meter(
+        &mut self,
+        linear: &Linear,
+        in_sigmas: &[(f64, f64)],
+        rival: f64,
+    ) -> Result<bool> {
+        let suspects = if self.window.snapshots < FEWEST_SNAPSHOTS {
+            Vec::new()
+        } else {
+            self.persistent_suspects(linear, in_sigmas)
+        };
         if suspects.is_empty() {
             return Ok(false);
         }
-        let before: f64 = in_sigmas.iter().map(|(residual, _)| residual * residual).filter(|square| square.is_finite()).sum();
+        let before: f64 = in_sigmas
+            .iter()
+            .map(|(residual, _)| residual * residual)
+            .filter(|square| square.is_finite())
+            .sum();
         let all = self.window.observations.clone();
         let mut trials = Vec::new();
         for members in suspects {
             self.leave_out(&all, &members)?;
             trials.extend(self.compare(&all, members));
         }
-        let best = trials.into_iter().min_by(|a, b| a.score.total_cmp(&b.score)).filter(|best| before - best.score > rival);
+        let best = trials
+            .into_iter()
+            .min_by(|a, b| a.score.total_cmp(&b.score))
+            .filter(|best| before - best.score > rival);
         self.leave_out(&all, best.as_ref().map_or(&[], |best| &best.members))?;
         let Some(best) = best else { return Ok(false) };
-        self.findings.faults.push(MeterFault { sensor: self.reading(&all[best.members[0]]).sensor.clone(), kind: best.kind });
+        self.findings.faults.push(MeterFault {
+            sensor: self.reading(&all[best.members[0]]).sensor.clone(),
+            kind: best.kind,
+        });
         for (&member, normalised) in best.members.iter().zip(best.normalised) {
             self.findings.rejected.push(self.rejection(&all[member], normalised));
         }
@@ -94,7 +118,10 @@ impl Fit<'_> {
     }
 
     fn leave_out(&mut self, all: &[Observation], members: &[usize]) -> Result<()> {
-        self.window.observations = (0..all.len()).filter(|index| !members.contains(index)).map(|index| all[index]).collect();
+        self.window.observations = (0..all.len())
+            .filter(|index| !members.contains(index))
+            .map(|index| all[index])
+            .collect();
         self.optimise()
     }
 
@@ -105,11 +132,16 @@ impl Fit<'_> {
         let mut seen = FxHashMap::<_, u32>::default();
         for (origin, &(residual, variance)) in linear.system.origins.iter().zip(in_sigmas) {
             let Origin::Reading(index) = *origin else { continue };
-            let Observation { meter, sigma, snapshot, .. } = self.window.observations[index as usize];
+            let Observation { meter, sigma, snapshot, .. } =
+                self.window.observations[index as usize];
             let key = (meter.index, meter.terminal, meter.quantity, meter.phase);
             let order = *seen.entry((key, snapshot)).and_modify(|count| *count += 1).or_default();
             if sigma > 0.0 {
-                let size = if variance > LEAST_REDUNDANCY { residual.abs() / variance.sqrt() } else { 0.0 };
+                let size = if variance > LEAST_REDUNDANCY {
+                    residual.abs() / variance.sqrt()
+                } else {
+                    0.0
+                };
                 meters.entry((key, order)).or_default().push((index as usize, size));
             }
         }
@@ -118,13 +150,20 @@ impl Fit<'_> {
             sizes.sort_by(f64::total_cmp);
             sizes[(sizes.len() - 1) / 2]
         };
-        let mut ranked: Vec<(f64, Vec<usize>)> = (meters.into_values().filter(|readings| readings.len() >= FEWEST_SNAPSHOTS))
-            .map(|readings| (median(&readings), readings.iter().map(|reading| reading.0).collect()))
-            .filter(|(size, _)| *size > OFF - 1.0)
-            .collect();
+        let mut ranked: Vec<(f64, Vec<usize>)> = (meters
+            .into_values()
+            .filter(|readings| readings.len() >= FEWEST_SNAPSHOTS))
+        .map(|readings| (median(&readings), readings.iter().map(|reading| reading.0).collect()))
+        .filter(|(size, _)| *size > OFF - 1.0)
+        .collect();
         ranked.sort_by(|a, b| b.0.total_cmp(&a.0).then_with(|| a.1.cmp(&b.1)));
         let worst = ranked.first().map_or(0.0, |meter| meter.0);
-        ranked.into_iter().take(MOST_TRIED).filter(|meter| meter.0 > 0.5 * worst).map(|meter| meter.1).collect()
+        ranked
+            .into_iter()
+            .take(MOST_TRIED)
+            .filter(|meter| meter.0 > 0.5 * worst)
+            .map(|meter| meter.1)
+            .collect()
     }
 
     /// Compares the observations that have been left out with the present fit, unless most of them agree with it.
@@ -134,14 +173,31 @@ impl Fit<'_> {
             .map(|observation| {
                 let (snapshot, mut row) = (observation.snapshot as usize, System::default());
                 let equations = self.window.equations(network, &self.state, snapshot);
-                let predicted = equations.read(&observation.meter, &mut row.sink(Layout::of(&network.topology), snapshot));
+                let predicted = equations.read(
+                    &observation.meter,
+                    &mut row.sink(Layout::of(&network.topology), snapshot),
+                );
                 let read = predicted + observation.residual(predicted);
-                Comparison { read, predicted, noise: observation.sigma.powi(2), doubt: linear.factor.variance(&row.entries) }
+                Comparison {
+                    read,
+                    predicted,
+                    noise: observation.sigma.powi(2),
+                    doubt: linear.factor.variance(&row.entries),
+                }
             })
             .collect();
-        let normalised: Vec<f64> = comparisons.iter().map(|c| (c.read - c.predicted) / (c.noise + c.doubt).sqrt()).collect();
-        let is_persistent = 2 * normalised.iter().filter(|off| off.abs() > OFF).count() > normalised.len();
+        let normalised: Vec<f64> = comparisons
+            .iter()
+            .map(|c| (c.read - c.predicted) / (c.noise + c.doubt).sqrt())
+            .collect();
+        let is_persistent =
+            2 * normalised.iter().filter(|off| off.abs() > OFF).count() > normalised.len();
         let (kind, unexplained) = classify(all[members[0]].meter.quantity, &comparisons);
-        is_persistent.then(|| Trial { members, kind, score: linear.cost() + unexplained, normalised })
+        is_persistent.then(|| Trial {
+            members,
+            kind,
+            score: linear.cost() + unexplained,
+            normalised,
+        })
     }
 }

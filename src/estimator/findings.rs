@@ -69,8 +69,16 @@ pub struct LoadStep {
 impl fmt::Display for Rejection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (unit, off) = (self.reading.sensor.quantity.unit(), self.normalised_residual.abs());
-        write!(f, "{}: {off:.1} sigma from the {:.4} {unit} that the other readings give", self.reading, self.expected)?;
-        if self.rivals.is_empty() { Ok(()) } else { write!(f, " (or else the fault is in: {})", list(&self.rivals)) }
+        write!(
+            f,
+            "{}: {off:.1} sigma from the {:.4} {unit} that the other readings give",
+            self.reading, self.expected
+        )?;
+        if self.rivals.is_empty() {
+            Ok(())
+        } else {
+            write!(f, " (or else the fault is in: {})", list(&self.rivals))
+        }
     }
 }
 
@@ -78,7 +86,9 @@ impl fmt::Display for MeterFault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.kind {
             FaultKind::ReversedSign => write!(f, "{} has its sign reversed", self.sensor),
-            FaultKind::WrongScale { factor } => write!(f, "{} reads {factor:.3} times the true value", self.sensor),
+            FaultKind::WrongScale { factor } => {
+                write!(f, "{} reads {factor:.3} times the true value", self.sensor)
+            }
             FaultKind::Stuck => write!(f, "{} is stuck", self.sensor),
             FaultKind::Biased => write!(f, "{} is wrong in most snapshots", self.sensor),
         }
@@ -88,6 +98,12 @@ impl fmt::Display for MeterFault {
 impl fmt::Display for LoadStep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let subject = if self.places.len() == 1 { "bus" } else { "one of the buses" };
-        write!(f, "{:+.1} kW and {:+.1} kvar at {subject} {}", self.p_kw, self.q_kvar, list(&self.places))
+        write!(
+            f,
+            "{:+.1} kW and {:+.1} kvar at {subject} {}",
+            self.p_kw,
+            self.q_kvar,
+            list(&self.places)
+        )
     }
 }

@@ -55,7 +55,13 @@ pub(super) struct Fit<'a> {
 }
 
 impl<'a> Fit<'a> {
-    pub fn new(grid: &'a Grid, settings: &'a Settings, snapshots: &'a [Snapshot], solver: &'a mut GaussNewton, window: Window) -> Self {
+    pub fn new(
+        grid: &'a Grid,
+        settings: &'a Settings,
+        snapshots: &'a [Snapshot],
+        solver: &'a mut GaussNewton,
+        window: Window,
+    ) -> Self {
         Self {
             grid,
             settings,
@@ -87,19 +93,27 @@ impl<'a> Fit<'a> {
     }
 
     pub fn problem(&self) -> Problem<'_> {
-        Problem { floor: self.floor, ..Problem::new(self.grid.network(), &self.window, &self.solver.priors) }
+        Problem {
+            floor: self.floor,
+            ..Problem::new(self.grid.network(), &self.window, &self.solver.priors)
+        }
     }
 
     /// Minimises from the present state, after a change of weights or values alone.
     pub fn resume(&mut self) {
-        let task = Task { floor: self.floor, ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations) };
+        let task = Task {
+            floor: self.floor,
+            ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations)
+        };
         let outcome = self.solver.resume(task, &mut self.state);
-        self.outcome = Outcome { iterations: self.outcome.iterations + outcome.iterations, ..outcome };
+        self.outcome =
+            Outcome { iterations: self.outcome.iterations + outcome.iterations, ..outcome };
     }
 
     /// What an observation's meter would read at the present state.
     pub fn predict(&self, observation: &Observation) -> f64 {
-        let equations = self.window.equations(self.grid.network(), &self.state, observation.snapshot as usize);
+        let equations =
+            self.window.equations(self.grid.network(), &self.state, observation.snapshot as usize);
         equations.read(&observation.meter, &mut ignore)
     }
 
@@ -107,27 +121,39 @@ impl<'a> Fit<'a> {
     /// widens their sigma to match, which keeps the error bars honest.
     fn check_exact_readings(&mut self) -> Result<()> {
         let exact = self.window.observations.iter().filter(|observation| observation.sigma == 0.0);
-        let worst = exact.map(|observation| observation.residual(self.predict(observation)).abs()).fold(0.0, f64::max);
+        let worst = exact
+            .map(|observation| observation.residual(self.predict(observation)).abs())
+            .fold(0.0, f64::max);
         if worst <= self.floor {
             return Ok(());
         }
         // Judge by what a further step would leave, so that an unfinished iteration is not taken for a contradiction.
         let linear = self.problem().factorise(&self.state);
-        let mut misses: Vec<(f64, &Observation)> = (linear.system.origins.iter().zip(linear.remainders()))
-            .filter_map(|(origin, remainder)| match origin {
-                Origin::Reading(index) => Some((remainder.abs(), &self.window.observations[*index as usize])),
-                _ => None,
-            })
-            .filter(|(_, observation)| observation.sigma == 0.0)
-            .collect();
+        let mut misses: Vec<(f64, &Observation)> =
+            (linear.system.origins.iter().zip(linear.remainders()))
+                .filter_map(|(origin, remainder)| match origin {
+                    Origin::Reading(index) => {
+                        Some((remainder.abs(), &self.window.observations[*index as usize]))
+                    }
+                    _ => None,
+                })
+                .filter(|(_, observation)| observation.sigma == 0.0)
+                .collect();
         misses.sort_by(|a, b| b.0.total_cmp(&a.0));
         let left = misses.first().map_or(0.0, |miss| miss.0);
         if left > CONTRADICTION && (self.outcome.converged || left > 0.3 * worst) {
-            let named = misses.iter().take(MOST_NAMED).filter(|miss| miss.0 > 0.05 * left).map(|(miss, observation)| {
-                let (snapshot, unit) = (observation.snapshot as usize, observation.meter.quantity.unit());
-                let name = self.snapshots[snapshot].describe(snapshot, observation.reading as usize);
-                format!("{name} is missed by {:.2e} {unit}", miss * observation.meter.scale(self.grid))
-            });
+            let named = misses.iter().take(MOST_NAMED).filter(|miss| miss.0 > 0.05 * left).map(
+                |(miss, observation)| {
+                    let (snapshot, unit) =
+                        (observation.snapshot as usize, observation.meter.quantity.unit());
+                    let name =
+                        self.snapshots[snapshot].describe(snapshot, observation.reading as usize);
+                    format!(
+                        "{name} is missed by {:.2e} {unit}",
+                        miss * observation.meter.scale(self.grid)
+                    )
+                },
+            );
             return Err(Error::ContradictoryReadings { readings: named.collect() });
         }
         if worst < 100.0 * CONTRADICTION {
@@ -138,8 +164,20 @@ impl<'a> Fit<'a> {
     }
 
     pub fn into_estimate(self) -> Estimate {
-        let Self { grid, settings, snapshots, solver, window, state, outcome, floor, findings, given_sigmas } = self;
-        let mut posterior = Posterior::new(grid, window, solver.priors.take(), floor, Arc::new(state));
+        let Self {
+            grid,
+            settings,
+            snapshots,
+            solver,
+            window,
+            state,
+            outcome,
+            floor,
+            findings,
+            given_sigmas,
+        } = self;
+        let mut posterior =
+            Posterior::new(grid, window, solver.priors.take(), floor, Arc::new(state));
         posterior.inefficiency = settings.loss.inefficiency();
         Estimate::new(Parts {
             posterior,

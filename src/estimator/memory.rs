@@ -52,7 +52,9 @@ fn whitening(covariance: &Mat<f64>) -> Mat<f64> {
     let size = covariance.nrows();
     let variance = |i: usize| covariance[(i, i)].max(1e-30);
     for jitter in [JITTER, 1e4 * JITTER] {
-        let raised = Mat::from_fn(size, size, |i, j| if i == j { variance(i) * (1.0 + jitter) } else { covariance[(i, j)] });
+        let raised = Mat::from_fn(size, size, |i, j| {
+            if i == j { variance(i) * (1.0 + jitter) } else { covariance[(i, j)] }
+        });
         if let Ok(factor) = raised.llt(Side::Lower) {
             let mut inverse = Mat::zeros(size, size);
             invert_lower_triangular(inverse.as_mut(), factor.L(), faer::Par::Seq);
@@ -73,7 +75,12 @@ impl Belief {
         };
         Self {
             mean: columns.iter().map(|column| value(column[0].0)).collect(),
-            groups: columns.chunks(GROUP).map(|group| [false, true].map(|widened| covariance(posterior.linear(widened), group))).collect(),
+            groups: columns
+                .chunks(GROUP)
+                .map(|group| {
+                    [false, true].map(|widened| covariance(posterior.linear(widened), group))
+                })
+                .collect(),
             breadth: posterior.priors.feeder_size,
         }
     }
@@ -88,17 +95,20 @@ impl Belief {
 
     /// The belief as rows for the solver.
     pub fn to_memory(&self) -> Memory {
-        let rows = |widened: usize| {
-            let mut rows = System::default();
-            for (index, group) in self.groups.iter().enumerate() {
-                let whitening = whitening(&group[widened]);
-                for row in 0..whitening.nrows() {
-                    rows.entries.extend((0..=row).map(|column| ((index * GROUP + column) as u32, whitening[(row, column)])));
-                    rows.end_row(Origin::Prior, 0.0);
+        let rows =
+            |widened: usize| {
+                let mut rows = System::default();
+                for (index, group) in self.groups.iter().enumerate() {
+                    let whitening = whitening(&group[widened]);
+                    for row in 0..whitening.nrows() {
+                        rows.entries.extend((0..=row).map(|column| {
+                            ((index * GROUP + column) as u32, whitening[(row, column)])
+                        }));
+                        rows.end_row(Origin::Prior, 0.0);
+                    }
                 }
-            }
-            rows
-        };
+                rows
+            };
         Memory { mean: self.mean.clone(), whitening: [rows(0), rows(1)] }
     }
 
@@ -106,18 +116,33 @@ impl Belief {
     ///
     /// With `Λ` its inverse covariance and `Σ` the fit's covariance, the pull `Λ·(fit − mean)` has the
     /// covariance `Λ − Λ·Σ·Λ`.
-    pub fn surprises(&self, layout: Layout, ports: impl Iterator<Item = u32>, linear: &Linear, fitted: &[f64]) -> Vec<Surprise> {
+    pub fn surprises(
+        &self,
+        layout: Layout,
+        ports: impl Iterator<Item = u32>,
+        linear: &Linear,
+        fitted: &[f64],
+    ) -> Vec<Surprise> {
         let mut surprises = Vec::new();
-        for (index, (group, columns)) in self.groups.iter().zip(columns(layout, ports).chunks(GROUP)).enumerate() {
+        for (index, (group, columns)) in
+            self.groups.iter().zip(columns(layout, ports).chunks(GROUP)).enumerate()
+        {
             let root = whitening(&group[0]);
             let weights = root.transpose() * &root;
-            let pull = &weights * Mat::from_fn(columns.len(), 1, |i, _| fitted[index * GROUP + i] - self.mean[index * GROUP + i]);
+            let pull = &weights
+                * Mat::from_fn(columns.len(), 1, |i, _| {
+                    fitted[index * GROUP + i] - self.mean[index * GROUP + i]
+                });
             let explained = &weights * covariance(linear, columns) * &weights;
             for at in 0..columns.len() {
                 let variance = weights[(at, at)] - explained[(at, at)];
                 if variance > 1e-8 * weights[(at, at)] {
                     let size = pull[(at, 0)] / variance;
-                    surprises.push(Surprise { position: index * GROUP + at, chi_square: pull[(at, 0)] * size, size: size.abs() });
+                    surprises.push(Surprise {
+                        position: index * GROUP + at,
+                        chi_square: pull[(at, 0)] * size,
+                        size: size.abs(),
+                    });
                 }
             }
         }

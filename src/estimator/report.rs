@@ -8,7 +8,11 @@ use crate::{id::list, metering::meter::Meter};
 /// The most lines of one kind.
 const MOST_LINES: usize = 12;
 
-fn lines(f: &mut fmt::Formatter<'_>, title: &str, items: impl ExactSizeIterator<Item = String>) -> fmt::Result {
+fn lines(
+    f: &mut fmt::Formatter<'_>,
+    title: &str,
+    items: impl ExactSizeIterator<Item = String>,
+) -> fmt::Result {
     let count = items.len();
     if count > 0 {
         write!(f, "\n{title}:")?;
@@ -17,7 +21,11 @@ fn lines(f: &mut fmt::Formatter<'_>, title: &str, items: impl ExactSizeIterator<
     if count > MOST_LINES { write!(f, "\n  and {} more", count - MOST_LINES) } else { Ok(()) }
 }
 
-fn listed<T: fmt::Display>(f: &mut fmt::Formatter<'_>, title: &str, items: impl IntoIterator<Item = T>) -> fmt::Result {
+fn listed<T: fmt::Display>(
+    f: &mut fmt::Formatter<'_>,
+    title: &str,
+    items: impl IntoIterator<Item = T>,
+) -> fmt::Result {
     let text = list(items);
     if text.is_empty() { Ok(()) } else { write!(f, "\n{title}: {text}") }
 }
@@ -32,25 +40,55 @@ impl Estimate {
 
     fn write_fit(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\nreadings: {} used", self.used_readings())?;
-        let others = [(self.absent_readings(), "absent"), (self.de_energised_readings(), "on de-energised parts"), (self.rejected().len(), "rejected")];
-        others.iter().filter(|(count, _)| *count > 0).try_for_each(|(count, what)| write!(f, ", {count} {what}"))?;
+        let others = [
+            (self.absent_readings(), "absent"),
+            (self.de_energised_readings(), "on de-energised parts"),
+            (self.rejected().len(), "rejected"),
+        ];
+        others
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .try_for_each(|(count, what)| write!(f, ", {count} {what}"))?;
 
         let (test, residuals) = (self.chi_square(), self.residuals());
         match test.p_value {
             None => write!(f, "\nfit: no redundancy, so an error in a reading is not checkable")?,
             Some(_) => {
-                let verdict = if test.passes() { "passes" } else { "FAILS, so a reading, a sigma or a drift is wrong and the error bars are too narrow" };
-                write!(f, "\nfit: chi-square {:.1} on {} degrees of freedom {verdict}", test.objective, test.degrees_of_freedom)?;
+                let verdict = if test.passes() {
+                    "passes"
+                } else {
+                    "FAILS, so a reading, a sigma or a drift is wrong and the error bars are too narrow"
+                };
+                write!(
+                    f,
+                    "\nfit: chi-square {:.1} on {} degrees of freedom {verdict}",
+                    test.objective, test.degrees_of_freedom
+                )?;
             }
         }
-        let checked = residuals.iter().filter_map(|residual| Some((residual.normalised?.abs(), residual)));
-        if let Some((size, worst)) = checked.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| !test.passes()) {
-            write!(f, "\nworst reading: {} at {}, {size:.1} sigma off", worst.sensor, self.snapshot_name(worst.snapshot))?;
+        let checked =
+            residuals.iter().filter_map(|residual| Some((residual.normalised?.abs(), residual)));
+        if let Some((size, worst)) =
+            checked.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| !test.passes())
+        {
+            write!(
+                f,
+                "\nworst reading: {} at {}, {size:.1} sigma off",
+                worst.sensor,
+                self.snapshot_name(worst.snapshot)
+            )?;
         }
         let mut seen = rustc_hash::FxHashSet::default();
-        let critical = residuals.iter().filter(|residual| residual.is_critical()).map(|residual| &residual.sensor);
+        let critical = residuals
+            .iter()
+            .filter(|residual| residual.is_critical())
+            .map(|residual| &residual.sensor);
         if test.p_value.is_some() {
-            listed(f, "critical, so not checkable", critical.filter(|sensor| seen.insert(*sensor)))?;
+            listed(
+                f,
+                "critical, so not checkable",
+                critical.filter(|sensor| seen.insert(*sensor)),
+            )?;
         }
         Ok(())
     }
@@ -58,39 +96,77 @@ impl Estimate {
 
 impl fmt::Display for Estimate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (grid, count, slow) = (self.grid(), self.states().len(), &self.parts.posterior.window.slow);
+        let (grid, count, slow) =
+            (self.grid(), self.states().len(), &self.parts.posterior.window.slow);
         match count {
             1 => write!(f, "estimate at {}", self.snapshot_name(0))?,
-            _ => write!(f, "estimate of {count} snapshots, {} to {}", self.snapshot_name(0), self.snapshot_name(count - 1))?,
+            _ => write!(
+                f,
+                "estimate of {count} snapshots, {} to {}",
+                self.snapshot_name(0),
+                self.snapshot_name(count - 1)
+            )?,
         }
         match self.status() {
             Status::Converged => write!(f, ": converged in {} steps", self.iterations())?,
-            Status::NotConverged => write!(f, ": NOT CONVERGED after {} steps, so no error bar holds", self.iterations())?,
+            Status::NotConverged => write!(
+                f,
+                ": NOT CONVERGED after {} steps, so no error bar holds",
+                self.iterations()
+            )?,
         }
         if let Some(gap) = self.rank_one_gap() {
-            write!(f, "\nrelaxation: rank-one gap {gap:.1e}; the error bars include its distance from the optimum")?;
+            write!(
+                f,
+                "\nrelaxation: rank-one gap {gap:.1e}; the error bars include its distance from the optimum"
+            )?;
         }
         self.write_fit(f)?;
         let ranges = self.states().iter().map(|state| state.voltage_range_pu());
-        let (low, high) = ranges.fold((f64::INFINITY, 0.0_f64), |all, one| (all.0.min(one.0), all.1.max(one.1)));
+        let (low, high) =
+            ranges.fold((f64::INFINITY, 0.0_f64), |all, one| (all.0.min(one.0), all.1.max(one.1)));
         write!(f, "\nvoltages: {low:.4} to {high:.4} pu")?;
 
         let topology = &grid.network().topology;
         let loads = slow.iter().map(|load| {
-            let [p, q] = [0, 1].map(|part| self.measure(0..count, &[Meter::of_port(topology, load.port as usize, part)]));
-            let place = grid.port_place(load.port as usize).map(|place| place.to_string()).unwrap_or_default();
+            let [p, q] = [0, 1].map(|part| {
+                self.measure(0..count, &[Meter::of_port(topology, load.port as usize, part)])
+            });
+            let place = grid
+                .port_place(load.port as usize)
+                .map(|place| place.to_string())
+                .unwrap_or_default();
             // Households need more digits than feeders.
             let digits = if p.value.abs().max(p.sigma) < 10.0 { 3 } else { 1 };
             format!("{place}: {:.digits$}", crate::jacobian::Power { p_kw: p, q_kvar: q })
         });
-        lines(f, if count == 1 { "unmetered loads" } else { "unmetered loads, mean over the window" }, loads)?;
-        let assumed = slow.iter().filter(|load| load.assumed && count > 1).filter_map(|load| grid.port_place(load.port as usize));
+        lines(
+            f,
+            if count == 1 { "unmetered loads" } else { "unmetered loads, mean over the window" },
+            loads,
+        )?;
+        let assumed = slow
+            .iter()
+            .filter(|load| load.assumed && count > 1)
+            .filter_map(|load| grid.port_place(load.port as usize));
         listed(f, "assumed constant, as no drift was given", assumed)?;
         listed(f, "undetermined loads", &self.undetermined().loads)?;
         listed(f, "undetermined voltages", &self.undetermined().voltages)?;
         listed(f, "de-energised buses", grid.de_energised())?;
         lines(f, "faulty meters", self.meter_faults().iter().map(ToString::to_string))?;
-        lines(f, "rejected readings", self.rejected().iter().map(|one| format!("{}: {one}", self.snapshot_name(one.snapshot))))?;
-        lines(f, "load steps", self.load_steps().iter().map(|one| format!("{}: {one}", self.snapshot_name(one.snapshot))))
+        lines(
+            f,
+            "rejected readings",
+            self.rejected()
+                .iter()
+                .map(|one| format!("{}: {one}", self.snapshot_name(one.snapshot))),
+        )?;
+        lines(
+            f,
+            "load steps",
+            self.load_steps()
+                .iter()
+                .map(|one| format!("{}: {one}", self.snapshot_name(one.snapshot))),
+        )
     }
 }

@@ -21,6 +21,8 @@ use crate::{
 
 /// The sigma, in pu, from which sharper readings are approached by stages.
 const LOOSE_SIGMA: f64 = 1e-4;
+/// The share of their widths from which the priors are widened by stages.
+const NARROWEST: f64 = 1.0 / 64.0;
 /// The least sigma, in pu, that a reading counts with when two fits are compared.
 pub(super) const RESOLUTION: f64 = 1e-8;
 /// A fit may be a false minimum if its objective exceeds the number of its rows by this factor.
@@ -54,42 +56,69 @@ impl Attempt {
 }
 
 /// Moves each slow load by a random amount of the size of its share of the feeder, the same in each snapshot.
-pub(super) fn scatter(state: &mut [Complex64], layout: Layout, window: &Window, feeder_size: f64, random: &mut ChaCha8Rng) {
+pub(super) fn scatter(
+    state: &mut [Complex64],
+    layout: Layout,
+    window: &Window,
+    feeder_size: f64,
+    random: &mut ChaCha8Rng,
+) {
     let reach = feeder_size / (window.slow.len() as f64).sqrt() * random.random_range(0.1..1.2);
     for load in &window.slow {
-        let shift = Complex64::new(random.random_range(-1.0..1.0), random.random_range(-1.0..1.0)) * load.rating.unwrap_or(reach);
-        (0..window.snapshots).for_each(|snapshot| state[layout.index(snapshot, Variable::Power(load.port as usize))] += shift);
+        let shift = Complex64::new(random.random_range(-1.0..1.0), random.random_range(-1.0..1.0))
+            * load.rating.unwrap_or(reach);
+        (0..window.snapshots).for_each(|snapshot| {
+            state[layout.index(snapshot, Variable::Power(load.port as usize))] += shift
+        });
     }
 }
 
 impl Fit<'_> {
     /// Minimises from the readings' own start. If that fails, or fits badly where a false minimum is possible,
-    /// it tries blunted readings, the relaxation's start and random ones, and keeps the best.
+    /// it tries an easier problem first, the relaxation's start and random ones, and keeps the best.
     pub fn optimise(&mut self) -> Result<()> {
-        let task = Task { floor: self.floor, ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations) };
+        let task = Task {
+            floor: self.floor,
+            ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations)
+        };
         let first = self.solver.solve(task, &mut self.state);
-        let may_be_false = !self.window.slow.is_empty() && !self.solver.priors.list.is_empty() && self.state.len() <= MOST_SEARCHED;
+        let may_be_false = !self.window.slow.is_empty()
+            && !self.solver.priors.list.is_empty()
+            && self.state.len() <= MOST_SEARCHED;
         let outcome = match first {
             Some(outcome) if outcome.converged && !may_be_false => Some(outcome),
             _ => self.search(first, may_be_false),
         };
-        let cause = "the grid has no power flow even without load; check its shunts, ratios and sources";
+        let cause =
+            "the grid has no power flow even without load; check its shunts, ratios and sources";
         let outcome = outcome.ok_or_else(|| Error::no_solution("the estimate", cause))?;
-        self.outcome = Outcome { iterations: self.outcome.iterations + outcome.iterations, ..outcome };
+        self.outcome =
+            Outcome { iterations: self.outcome.iterations + outcome.iterations, ..outcome };
         Ok(())
     }
 
     fn search(&mut self, first: Option<Outcome>, may_be_false: bool) -> Option<Outcome> {
-        let (grid, window, settings, solver) = (self.grid, &self.window, self.settings, &mut *self.solver);
-        let task = Task { floor: self.floor, ..Task::new(grid.network(), window, settings.most_iterations) };
+        let (grid, window, settings, solver) =
+            (self.grid, &self.window, self.settings, &mut *self.solver);
+        let task = Task {
+            floor: self.floor,
+            ..Task::new(grid.network(), window, settings.most_iterations)
+        };
         let attempt = |state: Vec<Complex64>, priors: &Priors, outcome| {
             let (mut objective, mut rows) = (0.0, 0.0);
             misfits(task.network, window, &state, |_, residual, sigma| {
-                (objective, rows) = (objective + (residual / sigma.max(RESOLUTION)).powi(2), rows + 1.0);
+                (objective, rows) =
+                    (objective + (residual / sigma.max(RESOLUTION)).powi(2), rows + 1.0);
             });
-            Attempt { state, priors: priors.clone(), outcome, misfit: objective / f64::max(rows, 10.0) }
+            Attempt {
+                state,
+                priors: priors.clone(),
+                outcome,
+                misfit: objective / f64::max(rows, 10.0),
+            }
         };
-        let mut best = first.map(|outcome| attempt(std::mem::take(&mut self.state), &solver.priors, outcome));
+        let mut best =
+            first.map(|outcome| attempt(std::mem::take(&mut self.state), &solver.priors, outcome));
         let mut iterations = first.map_or(0, |outcome| outcome.iterations);
         let mut random = ChaCha8Rng::seed_from_u64(0);
         let tries = match settings.method {
@@ -102,31 +131,44 @@ impl Fit<'_> {
             }
             let mut state = Vec::new();
             let outcome = if index == 0 {
-                if window.observations.iter().all(|observation| observation.sigma >= LOOSE_SIGMA) {
-                    continue;
-                }
-                // Sharp readings make the valley too narrow to follow. Blunt them, and sharpen them by stages.
-                let mut stage = Task { floor: LOOSE_SIGMA, ..task };
+                // Sharp readings make the valley too narrow to follow, and broad priors let the steps run far.
+                // So blunt the former and narrow the latter, and undo that by stages.
+                let is_sharp =
+                    window.observations.iter().any(|observation| observation.sigma < LOOSE_SIGMA);
+                let (floor, narrowing) =
+                    if is_sharp { (LOOSE_SIGMA, 1.0) } else { (task.floor, NARROWEST) };
+                let mut stage = Task { floor, narrowing, ..task };
                 let Some(mut staged) = solver.solve(stage, &mut state) else { continue };
-                while stage.floor > task.floor && staged.iterations < 2 * task.most_iterations {
-                    stage.floor = (stage.floor / 100.0).max(task.floor);
+                let is_last = |stage: &Task| stage.floor <= task.floor && stage.narrowing >= 1.0;
+                while !is_last(&stage) && staged.iterations < 2 * task.most_iterations {
+                    (stage.floor, stage.narrowing) =
+                        ((stage.floor / 100.0).max(task.floor), (stage.narrowing * 4.0).min(1.0));
                     let next = solver.resume(stage, &mut state);
                     staged = Outcome { iterations: staged.iterations + next.iterations, ..next };
                 }
-                Outcome { converged: staged.converged && stage.floor <= task.floor, ..staged }
+                Outcome { converged: staged.converged && is_last(&stage), ..staged }
             } else {
                 if index == 1 {
-                    let Ok(relaxed) = cones::relax(grid, window, &settings.relaxation) else { continue };
+                    let Ok(relaxed) = cones::relax(grid, window, &settings.relaxation) else {
+                        continue;
+                    };
                     state = relaxed.state;
                 } else if let Some(best) = &best {
                     state.clone_from(&best.state);
-                    scatter(&mut state, Layout::of(&task.network.topology), window, best.priors.feeder_size, &mut random);
+                    scatter(
+                        &mut state,
+                        Layout::of(&task.network.topology),
+                        window,
+                        best.priors.feeder_size,
+                        &mut random,
+                    );
                 }
                 if state.is_empty() || !solver.restore(task, &mut state) {
                     continue;
                 }
                 solver.priors.choose(task.network, window, &state);
-                let patience = if index == 1 { task.most_iterations } else { task.most_iterations.min(40) };
+                let patience =
+                    if index == 1 { task.most_iterations } else { task.most_iterations.min(40) };
                 solver.resume(Task { most_iterations: patience, ..task }, &mut state)
             };
             iterations += outcome.iterations;

@@ -29,7 +29,11 @@ impl Loss {
     /// Where the cost turns linear, and half its slope from there on. For WLAV that is √2, which makes it
     /// the likelihood of Laplace noise with the reading's sigma.
     fn shape(self) -> (f64, f64) {
-        if self == Self::LeastAbsolute { (ROUNDING, std::f64::consts::SQRT_2) } else { (HUBER_KNEE, HUBER_KNEE) }
+        if self == Self::LeastAbsolute {
+            (ROUNDING, std::f64::consts::SQRT_2)
+        } else {
+            (HUBER_KNEE, HUBER_KNEE)
+        }
     }
 
     /// How much larger the errors are than those of least squares, under Gaussian noise.
@@ -47,15 +51,22 @@ impl Fit<'_> {
     ///
     /// It leaves the observations with Huber's weights, so that an outlier does not narrow the error bars.
     pub fn reweight(&mut self, loss: Loss) -> Result<()> {
-        let given: Vec<f64> = self.window.observations.iter().map(|observation| observation.sigma).collect();
+        let given: Vec<f64> =
+            self.window.observations.iter().map(|observation| observation.sigma).collect();
         let sizes_at = |fit: &Self| -> Vec<f64> {
             let size = |(observation, &sigma): (&crate::jacobian::window::Observation, &f64)| {
-                if sigma > 0.0 { observation.residual(fit.predict(observation)).abs() / sigma } else { 0.0 }
+                if sigma > 0.0 {
+                    observation.residual(fit.predict(observation)).abs() / sigma
+                } else {
+                    0.0
+                }
             };
             fit.window.observations.iter().zip(&given).map(size).collect()
         };
         let weigh = |fit: &mut Self, loss: Loss, sizes: &[f64]| {
-            for ((observation, sigma), &size) in fit.window.observations.iter_mut().zip(&given).zip(sizes) {
+            for ((observation, sigma), &size) in
+                fit.window.observations.iter_mut().zip(&given).zip(sizes)
+            {
                 observation.sigma = sigma / loss.weight(size).sqrt();
             }
         };
@@ -65,11 +76,18 @@ impl Fit<'_> {
             // The first rounds are Huber's, or a reading that least squares happens to fit would hold on.
             let is_warming = round < 3 && loss != Loss::Huber;
             weigh(self, if is_warming { Loss::Huber } else { loss }, &sizes);
-            if self.outcome.converged { self.resume() } else { self.optimise()? }
+            if self.outcome.converged {
+                self.resume()
+            } else {
+                self.optimise()?
+            }
             let new = sizes_at(self);
-            let moved = new.iter().zip(&sizes).map(|(new, old)| (new - old).abs()).fold(0.0, f64::max);
+            let moved =
+                new.iter().zip(&sizes).map(|(new, old)| (new - old).abs()).fold(0.0, f64::max);
             let new_total: f64 = new.iter().map(|&size| loss.cost(size)).sum();
-            settled = !is_warming && (moved < SETTLED || ((total - new_total).abs() < FLAT * new_total && moved < 0.1));
+            settled = !is_warming
+                && (moved < SETTLED
+                    || ((total - new_total).abs() < FLAT * new_total && moved < 0.1));
             (sizes, total) = (new, new_total);
             if settled || (round > 10 && !self.outcome.converged) {
                 break;

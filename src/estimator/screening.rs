@@ -80,7 +80,11 @@ impl Suspects {
         let alone = |&row: &usize| {
             let (residual, variance) = (self.residuals[row], self.covariance[row][row]);
             if variance > LEAST_REDUNDANCY {
-                (residual * residual / variance, (residual / variance).abs() * self.sigmas[row], (residual / variance).abs())
+                (
+                    residual * residual / variance,
+                    (residual / variance).abs() * self.sigmas[row],
+                    (residual / variance).abs(),
+                )
             } else {
                 (0.0, 0.0, 0.0)
             }
@@ -95,13 +99,21 @@ impl Suspects {
         let (r, s) = (self.residuals[p], self.residuals[q]);
         let (off_p, off_q) = ((qq * r - pq * s) / determinant, (pp * s - pq * r) / determinant);
         let joint = r * off_p + s * off_q - SECOND_PART;
-        if joint > best.0 { (joint, (off_p * self.sigmas[p]).hypot(off_q * self.sigmas[q]), off_p.hypot(off_q)) } else { best }
+        if joint > best.0 {
+            (joint, (off_p * self.sigmas[p]).hypot(off_q * self.sigmas[q]), off_p.hypot(off_q))
+        } else {
+            best
+        }
     }
 
     /// The square of the power that a reading would truly have been if it is at fault, against the feeder's load.
     fn absurdity(&self, row: usize) -> f64 {
         let (value, size) = self.sizes[row];
-        ((value - self.residuals[row] / self.covariance[row][row].max(LEAST_REDUNDANCY) * self.sigmas[row]) / size).powi(2)
+        ((value
+            - self.residuals[row] / self.covariance[row][row].max(LEAST_REDUNDANCY)
+                * self.sigmas[row])
+            / size)
+            .powi(2)
     }
 
     /// Corrects all residuals for the removal of a row.
@@ -111,7 +123,10 @@ impl Suspects {
             for (index, covariances) in self.covariance.iter_mut().enumerate() {
                 let factor = pivot[index] / pivot[row];
                 self.residuals[index] -= factor * residual;
-                covariances.iter_mut().zip(&pivot).for_each(|(entry, other)| *entry -= factor * other);
+                covariances
+                    .iter_mut()
+                    .zip(&pivot)
+                    .for_each(|(entry, other)| *entry -= factor * other);
             }
         }
     }
@@ -120,18 +135,28 @@ impl Suspects {
     fn convict(mut self, threshold: impl Fn(Cause) -> f64) -> Vec<Culprit> {
         let (mut culprits, mut first) = (Vec::new(), None);
         loop {
-            let evidence: Vec<_> = self.causes.iter().map(|(_, rows)| self.evidence(rows)).collect();
+            let evidence: Vec<_> =
+                self.causes.iter().map(|(_, rows)| self.evidence(rows)).collect();
             // Of two explanations that fit alike, the likelier needs the smaller error against its own sigma.
             // A drift may be nominal, so a step is measured by how clearly it shows.
             let score = |k: usize| match self.causes[k].0 {
-                Cause::Reading(_) => evidence[k].0 - 2.0 * evidence[k].2.max(1.0).ln() - self.absurdity(self.causes[k].1[0]),
-                Cause::Step { .. } => evidence[k].0 - 2.0 * evidence[k].2.clamp(1.0, 10.0 * evidence[k].0.sqrt().max(1.0)).ln(),
+                Cause::Reading(_) => {
+                    evidence[k].0
+                        - 2.0 * evidence[k].2.max(1.0).ln()
+                        - self.absurdity(self.causes[k].1[0])
+                }
+                Cause::Step { .. } => {
+                    evidence[k].0
+                        - 2.0 * evidence[k].2.clamp(1.0, 10.0 * evidence[k].0.sqrt().max(1.0)).ln()
+                }
             };
-            let passing = (0..self.causes.len()).filter(|&k| evidence[k].0 > threshold(self.causes[k].0));
+            let passing =
+                (0..self.causes.len()).filter(|&k| evidence[k].0 > threshold(self.causes[k].0));
             let Some(worst) = passing.max_by(|&a, &b| score(a).total_cmp(&score(b))) else { break };
             let (fall, size, _) = evidence[worst];
             // What is left after a far larger error is mostly the error of the linearisation.
-            if (first.is_some() && fall < self.cut_off) || fall < 1e-3 * *first.get_or_insert(fall) {
+            if (first.is_some() && fall < self.cut_off) || fall < 1e-3 * *first.get_or_insert(fall)
+            {
                 break;
             }
             let scores: Vec<f64> = (0..self.causes.len()).map(score).collect();
@@ -140,11 +165,18 @@ impl Suspects {
             rows.iter().for_each(|&row| self.drop_row(row));
             // A rival scored as well, and is explained away by the same removal.
             let is_rival = |&k: &usize| {
-                k != worst && scores[k] > scores[worst] - RIVALRY && self.evidence(&self.causes[k].1).0 < 0.5 * evidence[k].0
+                k != worst
+                    && scores[k] > scores[worst] - RIVALRY
+                    && self.evidence(&self.causes[k].1).0 < 0.5 * evidence[k].0
             };
             let mut rivals: Vec<usize> = (0..self.causes.len()).filter(is_rival).collect();
             rivals.sort_by(|&a, &b| scores[b].total_cmp(&scores[a]));
-            culprits.push(Culprit { cause, normalised, size, rivals: rivals.into_iter().map(|k| self.causes[k].0).collect() });
+            culprits.push(Culprit {
+                cause,
+                normalised,
+                size,
+                rivals: rivals.into_iter().map(|k| self.causes[k].0).collect(),
+            });
             self.causes.swap_remove(worst);
         }
         culprits
@@ -161,13 +193,19 @@ impl Fit<'_> {
         }
         let for_readings = self.settings.rejection_threshold.powi(2);
         let least_for_steps = if self.settings.follow_steps { 0.0 } else { for_readings };
-        let for_steps = step_threshold(self.window.slow.len() * (self.window.snapshots - 1)).max(least_for_steps);
-        let threshold = |cause| if matches!(cause, Cause::Reading(_)) { for_readings } else { for_steps };
+        let for_steps = step_threshold(self.window.slow.len() * (self.window.snapshots - 1))
+            .max(least_for_steps);
+        let threshold =
+            |cause| if matches!(cause, Cause::Reading(_)) { for_readings } else { for_steps };
         let (mut removed, mut steps) = (Vec::new(), Vec::new());
         for _ in 0..MOST_ROUNDS {
             let (mut linear, mut in_sigmas) = self.residuals_in_sigmas(&self.state, follows_steps);
-            let mut culprits = self.suspects(&linear, &in_sigmas, 0.5 * for_steps.min(for_readings)).convict(threshold);
-            let worst = |culprits: &[Culprit]| culprits.first().map_or(0.0, |culprit| culprit.normalised.powi(2));
+            let mut culprits = self
+                .suspects(&linear, &in_sigmas, 0.5 * for_steps.min(for_readings))
+                .convict(threshold);
+            let worst = |culprits: &[Culprit]| {
+                culprits.first().map_or(0.0, |culprit| culprit.normalised.powi(2))
+            };
             // A wild reading drags the fit to where its linearisation misleads, so judge that one from a plain state.
             if (!self.outcome.converged || worst(&culprits) > WILD * WILD)
                 && self.settings.reject_bad_data
@@ -179,7 +217,9 @@ impl Fit<'_> {
                     (culprits, (linear, in_sigmas)) = (wild, seen);
                 }
             }
-            if self.settings.reject_bad_data && self.remove_faulty_meter(&linear, &in_sigmas, worst(&culprits))? {
+            if self.settings.reject_bad_data
+                && self.remove_faulty_meter(&linear, &in_sigmas, worst(&culprits))?
+            {
                 continue;
             }
             if culprits.is_empty() {
@@ -191,25 +231,42 @@ impl Fit<'_> {
                     Cause::Reading(index) => {
                         dropped.push(index as usize);
                         let rivals = culprit.rivals.iter().filter_map(|rival| match rival {
-                            Cause::Reading(other) => Some(self.reading(&self.window.observations[*other as usize]).sensor.clone()),
+                            Cause::Reading(other) => Some(
+                                self.reading(&self.window.observations[*other as usize])
+                                    .sensor
+                                    .clone(),
+                            ),
                             Cause::Step { .. } => None,
                         });
-                        removed.push((self.window.observations[index as usize], culprit.normalised, rivals.collect()));
+                        removed.push((
+                            self.window.observations[index as usize],
+                            culprit.normalised,
+                            rivals.collect(),
+                        ));
                     }
-                    Cause::Step { snapshot, load } => steps.push((snapshot, self.allow_jump(snapshot, load, &culprit))),
+                    Cause::Step { snapshot, load } => {
+                        steps.push((snapshot, self.allow_jump(snapshot, load, &culprit)))
+                    }
                 }
             }
             let mut index = 0..;
-            self.window.observations.retain(|_| index.next().is_some_and(|index| !dropped.contains(&index)));
+            self.window
+                .observations
+                .retain(|_| index.next().is_some_and(|index| !dropped.contains(&index)));
             self.optimise()?;
         }
 
         for (observation, normalised_residual, rivals) in removed {
-            self.findings.rejected.push(Rejection { rivals, ..self.rejection(&observation, normalised_residual) });
+            self.findings
+                .rejected
+                .push(Rejection { rivals, ..self.rejection(&observation, normalised_residual) });
         }
         self.findings.rejected.sort_by_key(|rejection| rejection.snapshot);
         steps.sort_by_key(|step| step.0);
-        self.findings.steps = steps.into_iter().map(|(snapshot, loads)| self.load_step(snapshot as usize, &loads)).collect();
+        self.findings.steps = steps
+            .into_iter()
+            .map(|(snapshot, loads)| self.load_step(snapshot as usize, &loads))
+            .collect();
         Ok(())
     }
 
@@ -247,11 +304,22 @@ impl Fit<'_> {
     }
 
     fn load_step(&self, snapshot: usize, loads: &[u32]) -> LoadStep {
-        let (network, ports) = (self.grid.network(), loads.iter().map(|&load| self.window.slow[load as usize].port as usize));
-        let power = |snapshot, port| self.state[Layout::of(&network.topology).index(snapshot, Variable::Power(port))];
-        let change: Complex64 = ports.clone().map(|port| power(snapshot, port) - power(snapshot - 1, port)).sum();
+        let (network, ports) = (
+            self.grid.network(),
+            loads.iter().map(|&load| self.window.slow[load as usize].port as usize),
+        );
+        let power = |snapshot, port| {
+            self.state[Layout::of(&network.topology).index(snapshot, Variable::Power(port))]
+        };
+        let change: Complex64 =
+            ports.clone().map(|port| power(snapshot, port) - power(snapshot - 1, port)).sum();
         let places = ports.filter_map(|port| self.grid.port_place(port)).collect();
-        LoadStep { snapshot, places, p_kw: change.re * network.base_kva, q_kvar: change.im * network.base_kva }
+        LoadStep {
+            snapshot,
+            places,
+            p_kw: change.re * network.base_kva,
+            q_kvar: change.im * network.base_kva,
+        }
     }
 
     /// The state that the loads' readings give by themselves, leaving out any that the grid cannot carry.
@@ -263,7 +331,9 @@ impl Fit<'_> {
             start::guess(network, &self.window, self.solver.priors.memory.as_ref(), &mut state);
             for snapshot in 0..self.window.snapshots {
                 let powers = layout.view_mut(&mut state, snapshot).power.iter_mut();
-                powers.filter(|power| power.norm() >= most).for_each(|power| *power = Complex64::ZERO);
+                powers
+                    .filter(|power| power.norm() >= most)
+                    .for_each(|power| *power = Complex64::ZERO);
             }
             self.solver.restore(Task::new(network, &self.window, 1), &mut state)
         })?;
@@ -272,7 +342,11 @@ impl Fit<'_> {
 
     /// The problem factorised at a state, with each row's residual in sigmas after a step from there, and
     /// that residual's variance.
-    pub fn residuals_in_sigmas(&self, state: &[Complex64], tests_constant_loads: bool) -> (Linear, Vec<(f64, f64)>) {
+    pub fn residuals_in_sigmas(
+        &self,
+        state: &[Complex64],
+        tests_constant_loads: bool,
+    ) -> (Linear, Vec<(f64, f64)>) {
         let (problem, mut linear) = (self.problem(), Linear::default());
         problem.linearise(state, &mut linear);
         for (origin, target) in linear.system.origins.iter().zip(&mut linear.targets) {
@@ -281,9 +355,13 @@ impl Fit<'_> {
             }
         }
         linear.factorise(problem.unknowns());
-        let variances = linear.factor.variances(&linear.plan, &linear.system.only(|origin| origin != Origin::Law));
+        let variances = linear
+            .factor
+            .variances(&linear.plan, &linear.system.only(|origin| origin != Origin::Law));
         let in_sigmas = (linear.remainders().zip(variances).zip(&linear.targets))
-            .map(|((remainder, variance), target)| (remainder / target.sigma, 1.0 - variance / (target.sigma * target.sigma)))
+            .map(|((remainder, variance), target)| {
+                (remainder / target.sigma, 1.0 - variance / (target.sigma * target.sigma))
+            })
             .collect();
         (linear, in_sigmas)
     }
@@ -291,43 +369,70 @@ impl Fit<'_> {
     /// The causes whose chi-square exceeds `least`, or the worst of them.
     fn suspects(&self, linear: &Linear, in_sigmas: &[(f64, f64)], least: f64) -> Suspects {
         let mut causes = BTreeMap::<Cause, (f64, Vec<usize>)>::new();
-        for (row, (&origin, &(residual, variance))) in linear.system.origins.iter().zip(in_sigmas).enumerate() {
+        for (row, (&origin, &(residual, variance))) in
+            linear.system.origins.iter().zip(in_sigmas).enumerate()
+        {
             let cause = match origin {
-                Origin::Reading(index) if self.settings.reject_bad_data && self.window.observations[index as usize].sigma > 0.0 => {
+                Origin::Reading(index)
+                    if self.settings.reject_bad_data
+                        && self.window.observations[index as usize].sigma > 0.0 =>
+                {
                     Cause::Reading(index)
                 }
                 Origin::Drift { load, snapshot, .. } => Cause::Step { snapshot, load },
                 _ => continue,
             };
-            let fall = if variance > LEAST_REDUNDANCY { residual * residual / variance } else { 0.0 };
+            let fall =
+                if variance > LEAST_REDUNDANCY { residual * residual / variance } else { 0.0 };
             if fall > least || matches!(cause, Cause::Step { .. }) {
                 let entry = causes.entry(cause).or_default();
                 entry.0 += fall;
                 entry.1.push(row);
             }
         }
-        let mut ranked: Vec<_> = causes.into_iter().filter(|(_, (fall, _))| *fall > least).collect();
+        let mut ranked: Vec<_> =
+            causes.into_iter().filter(|(_, (fall, _))| *fall > least).collect();
         ranked.sort_by(|a, b| b.1.0.total_cmp(&a.1.0));
         let cut_off = ranked.get(MOST_SUSPECTS).map_or(0.0, |(_, (fall, _))| 0.5 * fall);
         ranked.truncate(MOST_SUSPECTS);
 
         let rows: Vec<usize> = ranked.iter().flat_map(|(_, (_, rows))| rows).copied().collect();
         let sigmas: Vec<f64> = rows.iter().map(|&row| linear.targets[row].sigma).collect();
-        let mut covariance = linear.factor.covariance_matrix(rows.iter().map(|&row| linear.system.row(row)));
+        let mut covariance =
+            linear.factor.covariance_matrix(rows.iter().map(|&row| linear.system.row(row)));
         for (i, entries) in covariance.iter_mut().enumerate() {
             for (j, entry) in entries.iter_mut().enumerate() {
                 *entry = f64::from(u8::from(i == j)) - *entry / (sigmas[i] * sigmas[j]);
             }
         }
         let size = |&row: &usize| match linear.system.origins[row] {
-            Origin::Reading(index) if self.window.observations[index as usize].meter.quantity.power_part().is_some() => {
-                (self.window.observations[index as usize].value, self.grid.network().total_load.max(1.0))
+            Origin::Reading(index)
+                if self.window.observations[index as usize]
+                    .meter
+                    .quantity
+                    .power_part()
+                    .is_some() =>
+            {
+                (
+                    self.window.observations[index as usize].value,
+                    self.grid.network().total_load.max(1.0),
+                )
             }
             _ => (0.0, f64::INFINITY),
         };
         let sizes = rows.iter().map(size).collect();
         let mut next = 0..;
-        let causes = ranked.into_iter().map(|(cause, (_, own))| (cause, next.by_ref().take(own.len()).collect())).collect();
-        Suspects { causes, residuals: rows.iter().map(|&row| in_sigmas[row].0).collect(), covariance, sigmas, sizes, cut_off }
+        let causes = ranked
+            .into_iter()
+            .map(|(cause, (_, own))| (cause, next.by_ref().take(own.len()).collect()))
+            .collect();
+        Suspects {
+            causes,
+            residuals: rows.iter().map(|&row| in_sigmas[row].0).collect(),
+            covariance,
+            sigmas,
+            sizes,
+            cut_off,
+        }
     }
 }

@@ -71,12 +71,19 @@ impl CoupledEstimator {
     /// assert!(results.len() == 2 && results.iter().all(Result::is_ok));
     /// # Ok::<(), feederscope::Error>(())
     /// ```
-    pub fn solve_batch<'a>(jobs: impl IntoIterator<Item = (&'a Self, &'a [Snapshot])>) -> Vec<Result<Estimate>> {
+    pub fn solve_batch<'a>(
+        jobs: impl IntoIterator<Item = (&'a Self, &'a [Snapshot])>,
+    ) -> Vec<Result<Estimate>> {
         let solve = |(estimator, window): (&Self, &[Snapshot])| estimator.solve(window);
         #[cfg(feature = "rayon")]
         {
             use rayon::iter::{IndexedParallelIterator, IntoParallelIterator, ParallelIterator};
-            jobs.into_iter().collect::<Vec<_>>().into_par_iter().with_max_len(1).map(solve).collect()
+            jobs.into_iter()
+                .collect::<Vec<_>>()
+                .into_par_iter()
+                .with_max_len(1)
+                .map(solve)
+                .collect()
         }
         #[cfg(not(feature = "rayon"))]
         jobs.into_iter().map(solve).collect()

@@ -62,7 +62,10 @@ impl CoupledEstimator {
             return Err(Error::option("horizon", "it is 0, and must be at least 1"));
         }
         if self.settings.method == Method::Relaxation {
-            return Err(Error::unsupported("tracking by the relaxation", "it has no covariance to carry forward; use another method"));
+            return Err(Error::unsupported(
+                "tracking by the relaxation",
+                "it has no covariance to carry forward; use another method",
+            ));
         }
         Ok(Tracker { estimator: self.clone(), horizon: horizon as f64, last: None })
     }
@@ -87,7 +90,9 @@ impl Tracker {
                 window.intervals.push(interval(*time_s, snapshot.time_s, &snapshot.label)?);
             }
             let blurred = belief.insert(earlier.clone());
-            (0..earlier.mean.len()).for_each(|position| blurred.blur(position, window.drift(position / 2, 1, position % 2)));
+            (0..earlier.mean.len()).for_each(|position| {
+                blurred.blur(position, window.drift(position / 2, 1, position % 2))
+            });
         }
 
         let estimate = self.estimator.with_solver(|solver| {
@@ -103,7 +108,8 @@ impl Tracker {
             fit.finish()
         })?;
         // A fit that failed must not poison the snapshots to come.
-        let learnt = (estimate.status() == Status::Converged && !metering.slow_loads().is_empty()).then(|| Belief::of(&estimate.parts.posterior));
+        let learnt = (estimate.status() == Status::Converged && !metering.slow_loads().is_empty())
+            .then(|| Belief::of(&estimate.parts.posterior));
         self.last = learnt.or(belief).map(|belief| (belief, snapshot.time_s));
         Ok(estimate)
     }
@@ -112,7 +118,11 @@ impl Tracker {
     ///
     /// # Errors
     /// [`Error::Cancelled`] if `each` breaks.
-    pub fn run(&mut self, snapshots: &[Snapshot], each: impl FnMut(Progress, Result<Estimate>) -> ControlFlow<()>) -> Result<()> {
+    pub fn run(
+        &mut self,
+        snapshots: &[Snapshot],
+        each: impl FnMut(Progress, Result<Estimate>) -> ControlFlow<()>,
+    ) -> Result<()> {
         series::run(snapshots, 1, |one| self.update(&one[0]), each)
     }
 
@@ -125,7 +135,11 @@ impl Tracker {
 /// The slow loads' powers at the fit's state, in the order of a belief.
 fn fitted(fit: &Fit) -> Vec<f64> {
     let layout = Layout::of(&fit.grid.network().topology);
-    let powers = fit.window.slow.iter().map(|load| fit.state[layout.index(0, Variable::Power(load.port as usize))]);
+    let powers = fit
+        .window
+        .slow
+        .iter()
+        .map(|load| fit.state[layout.index(0, Variable::Power(load.port as usize))]);
     powers.flat_map(|power| [power.re, power.im]).collect()
 }
 
@@ -135,18 +149,32 @@ fn follow_steps(fit: &mut Fit, belief: &mut Belief) -> Result<Vec<LoadStep>> {
     while groups.len() < MOST_STEPS {
         let (linear, in_sigmas) = fit.residuals_in_sigmas(&fit.state, false);
         let ports = fit.window.slow.iter().map(|load| load.port);
-        let mut surprises = belief.surprises(Layout::of(&network.topology), ports, &linear, &fitted(fit));
+        let mut surprises =
+            belief.surprises(Layout::of(&network.topology), ports, &linear, &fitted(fit));
         surprises.sort_by(|a, b| b.chi_square.total_cmp(&a.chi_square));
-        let Some(worst) = surprises.first().filter(|worst| worst.chi_square > step_threshold(15 * belief.mean.len() / 2)) else { break };
+        let Some(worst) = surprises
+            .first()
+            .filter(|worst| worst.chi_square > step_threshold(15 * belief.mean.len() / 2))
+        else {
+            break;
+        };
         // One bad reading may be the better explanation.
-        let of_readings = linear.system.origins.iter().zip(&in_sigmas).filter(|(origin, (_, variance))| {
-            matches!(origin, crate::jacobian::system::Origin::Reading(_)) && *variance > super::screening::LEAST_REDUNDANCY
-        });
-        if fit.settings.reject_bad_data && of_readings.into_iter().any(|(_, (residual, variance))| residual * residual / variance > worst.chi_square + RIVALRY) {
+        let of_readings =
+            linear.system.origins.iter().zip(&in_sigmas).filter(|(origin, (_, variance))| {
+                matches!(origin, crate::jacobian::system::Origin::Reading(_))
+                    && *variance > super::screening::LEAST_REDUNDANCY
+            });
+        if fit.settings.reject_bad_data
+            && of_readings.into_iter().any(|(_, (residual, variance))| {
+                residual * residual / variance > worst.chi_square + RIVALRY
+            })
+        {
             break;
         }
         let mut loads = Vec::new();
-        for rival in surprises.iter().take_while(|rival| rival.chi_square > worst.chi_square - RIVALRY) {
+        for rival in
+            surprises.iter().take_while(|rival| rival.chi_square > worst.chi_square - RIVALRY)
+        {
             if !loads.contains(&(rival.position / 2)) {
                 loads.push(rival.position / 2);
             }
@@ -159,8 +187,17 @@ fn follow_steps(fit: &mut Fit, belief: &mut Belief) -> Result<Vec<LoadStep>> {
     }
     let now = fitted(fit);
     let step = |loads: Vec<usize>| {
-        let change = |part| loads.iter().map(|load| now[2 * load + part] - belief.mean[2 * load + part]).sum::<f64>() * network.base_kva;
-        let places = loads.iter().filter_map(|&load| fit.grid.port_place(fit.window.slow[load].port as usize)).collect();
+        let change = |part| {
+            loads
+                .iter()
+                .map(|load| now[2 * load + part] - belief.mean[2 * load + part])
+                .sum::<f64>()
+                * network.base_kva
+        };
+        let places = loads
+            .iter()
+            .filter_map(|&load| fit.grid.port_place(fit.window.slow[load].port as usize))
+            .collect();
         LoadStep { snapshot: 0, places, p_kw: change(0), q_kvar: change(1) }
     };
     Ok(groups.into_iter().map(step).collect())

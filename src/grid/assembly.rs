@@ -58,9 +58,10 @@ pub(super) fn assemble(
     ordered.topology.live = live_nodes(parts, &ordered);
 
     let mut coefficients = link_coefficients(parts, &ordered, branch_buses);
-    let total_kva = connect_appliances(parts, index, &mut ordered, &mut coefficients)?;
+    let (total_kva, mut bus_load) =
+        connect_appliances(parts, index, &mut ordered, &mut coefficients)?;
     let Ordered { topology, position, user_bus, user_branch } = ordered;
-    let base_mva = rebase(&topology, &mut coefficients, parts.base_mva);
+    let (base_mva, distance) = rebase(&topology, &mut coefficients, parts.base_mva);
     open_switch_loops(&topology, &mut coefficients);
     add_up_shunts(&topology, &mut coefficients);
 
@@ -72,12 +73,15 @@ pub(super) fn assemble(
         }
     }
     let base_kva = 1000.0 * base_mva / width as f64;
+    bus_load.iter_mut().for_each(|load| *load *= (1.0 / base_kva) as f32);
     let no_load_voltage = no_load_voltage(&topology, &coefficients, &reference_angle);
     let network = Network {
         topology,
         coefficients,
         base_kva,
         total_load: total_kva / base_kva,
+        bus_load,
+        distance,
         reference_angle,
         no_load_voltage,
     };
@@ -209,13 +213,14 @@ fn normalise(
     }
 }
 
-/// Marks the loaded ports and enters the shunts. Returns the total apparent load in kVA.
+/// Marks the loaded ports and enters the shunts. Returns the total apparent load, and each bus's with
+/// its generators, in kVA.
 fn connect_appliances(
     parts: &GridBuilder,
     index: &IdIndex,
     ordered: &mut Ordered,
     coefficients: &mut Coefficients,
-) -> Result<f64> {
+) -> Result<(f64, Vec<f32>)> {
     let (width, live, position) =
         (ordered.topology.width, &ordered.topology.live, &ordered.position);
     // The energised bus of a place, and its ports there.
@@ -238,16 +243,19 @@ fn connect_appliances(
     };
 
     let mut loaded = vec![0_u8; live.len()];
-    let mut total_kva = 0.0;
+    let (mut total_kva, mut bus_kva) = (0.0, vec![0.0_f32; live.len()]);
     for load in &parts.loads {
         if let Some((bus, mask)) = ports("load", &load.place)? {
             loaded[bus] |= mask;
-            total_kva += (load.p_kw * load.p_kw + load.q_kvar * load.q_kvar).sqrt();
+            let size = (load.p_kw * load.p_kw + load.q_kvar * load.q_kvar).sqrt();
+            total_kva += size;
+            bus_kva[bus] += size as f32;
         }
     }
     for generator in &parts.generators {
         if let Some((bus, mask)) = ports("generator", &Place::from(&generator.bus))? {
             loaded[bus] |= mask;
+            bus_kva[bus] += generator.output_kw.abs() as f32;
         }
     }
 
@@ -282,12 +290,12 @@ fn connect_appliances(
         }
     }
     ordered.topology.loaded = loaded;
-    Ok(total_kva)
+    Ok((total_kva, bus_kva))
 }
 
-/// Moves the coefficients to the inner power base, which it returns in MVA. That base is a power of two,
-/// so that it is the same whichever base the user's figures had.
-fn rebase(topology: &Topology, coefficients: &mut Coefficients, user_mva: f64) -> f64 {
+/// Moves the coefficients to the inner power base, which it returns in MVA with each bus's distance from its
+/// root. That base is a power of two, so that it is the same whichever base the user's figures had.
+fn rebase(topology: &Topology, coefficients: &mut Coefficients, user_mva: f64) -> (f64, Vec<f32>) {
     let block = topology.width * topology.width;
     let mut distance = vec![0.0_f64; topology.buses()];
     let mut farthest = 0.0_f64;
@@ -317,7 +325,7 @@ fn rebase(topology: &Topology, coefficients: &mut Coefficients, user_mva: f64) -
             shunts.iter_mut().for_each(|admittance| *admittance *= inverse);
         }
     }
-    base_mva
+    (base_mva, distance.into_iter().map(|distance| (distance * factor) as f32).collect())
 }
 
 /// Gives a small reactance to the links of each group of zero-impedance links that contains a loop.

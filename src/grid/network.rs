@@ -173,6 +173,10 @@ pub(crate) struct Network {
     pub base_kva: f64,
     /// The sum of the grid's nominal apparent loads, in pu.
     pub total_load: f64,
+    /// For each bus, the nominal apparent power of its loads and generators, in pu.
+    pub bus_load: Vec<f32>,
+    /// For each bus, the size of the impedance along the feeding links from its root, in pu.
+    pub distance: Vec<f32>,
     /// For each island, the angle in radians that its root's first node has where no phasor says otherwise.
     pub reference_angle: Vec<f64>,
     /// Each node's voltage without load when the roots are at 1 pu and their reference angle.

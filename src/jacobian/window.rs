@@ -194,7 +194,9 @@ impl Window {
     pub fn drift(&self, load: usize, snapshot: usize, part: usize) -> f64 {
         let slow = &self.slow[load];
         let drift = match (slow.drift_period_s, self.intervals.get(snapshot - 1)) {
-            (Some(period), Some(interval)) if slow.drift[part].is_finite() => slow.drift[part] * (interval / period).sqrt(),
+            (Some(period), Some(interval)) if slow.drift[part].is_finite() => {
+                slow.drift[part] * (interval / period).sqrt()
+            }
             _ => slow.drift[part],
         };
         match self.jumps.binary_search_by_key(&(load as u32, snapshot as u32), |jump| jump.0) {

@@ -77,7 +77,7 @@ impl UnmeteredLoad {
     }
 
     /// Sets its plausible size, which is the width of the broad prior that it gets where it has no forecast.
-    /// The default is the whole feeder's load.
+    /// The default follows from the feeder's load and impedances.
     pub fn rating_kva(mut self, rating_kva: f64) -> Self {
         self.rating_kva = Some(rating_kva);
         self

@@ -7,11 +7,12 @@ use num_complex::Complex64;
 
 use super::{
     linear::{Linear, advance, largest},
+    mixing::Mixer,
     priors::Priors,
     problem::{EXACT_SIGMA, Problem},
     start::{self, Restorer},
     sweep,
-    tree::Tree,
+    tree::{LONGEST_STEP, Tree},
 };
 use crate::{
     grid::network::Network,
@@ -20,13 +21,18 @@ use crate::{
 
 /// The iteration ends when the error that is left, in pu, is expected to be below this.
 const TOLERANCE: f64 = 1e-8;
+/// Sharp readings ask for this share of their sigma, but not for less than rounding allows.
+const SHARE_OF_SIGMA: f64 = 1e-3;
+const LEAST_TOLERANCE: f64 = 1e-11;
 /// However fast the steps have shrunk, the next is expected to be at least this share of the last.
 const LEAST_RATE: f64 = 0.01;
 /// Below this step, in pu, the estimate is close enough for the priors to follow it.
 const NEARLY_THERE: f64 = 1e-2;
-/// The most that one full step may move a voltage, in pu.
-const LONGEST_STEP: f64 = 0.4;
-const MOST_FULL_STEPS: usize = 40;
+/// Steps that shrink by less than this factor are mixed with earlier ones.
+const SLOW_RATE: f64 = 0.1;
+const MOST_FULL_STEPS: usize = 60;
+/// Full steps are given up after more than this many have failed to shrink.
+const MOST_SETBACKS: usize = 5;
 
 /// A step that promises to lower the objective by less than this moves nothing by a thousandth of its sigma.
 const NEGLIGIBLE_GAIN: f64 = 1e-6;
@@ -62,29 +68,39 @@ pub(crate) struct Task<'a> {
     pub window: &'a Window,
     /// The least sigma of a reading.
     pub floor: f64,
+    /// A factor on the priors' widths.
+    pub narrowing: f64,
     pub most_iterations: usize,
 }
 
 impl<'a> Task<'a> {
     pub fn new(network: &'a Network, window: &'a Window, most_iterations: usize) -> Self {
-        Self { network, window, floor: EXACT_SIGMA, most_iterations }
+        Self { network, window, floor: EXACT_SIGMA, narrowing: 1.0, most_iterations }
     }
 
     fn problem(&self, priors: &'a Priors) -> Problem<'a> {
-        Problem { floor: self.floor, ..Problem::new(self.network, self.window, priors) }
+        Problem {
+            floor: self.floor,
+            narrowing: self.narrowing,
+            ..Problem::new(self.network, self.window, priors)
+        }
     }
 }
 
 /// Whether a step of `size` after one of `previous` leaves an error within the tolerance.
-fn has_arrived(size: f64, previous: f64) -> bool {
+fn has_arrived(size: f64, previous: f64, priors: &Priors) -> bool {
     let rate = if previous.is_finite() { (size / previous).clamp(LEAST_RATE, 1.0) } else { 1.0 };
-    size == 0.0 || size * rate < TOLERANCE
+    size == 0.0
+        || size * rate < TOLERANCE.min((SHARE_OF_SIGMA * priors.sharpest).max(LEAST_TOLERANCE))
 }
 
 /// The largest change that a step makes to a voltage, and to a voltage or a power.
 fn step_size(layout: Layout, snapshots: usize, step: &[f64]) -> (f64, f64) {
     let over = |range: std::ops::Range<usize>| {
-        let parts = step.chunks_exact(2 * layout.stride).take(snapshots).flat_map(|one| &one[2 * range.start..2 * range.end]);
+        let parts = step
+            .chunks_exact(2 * layout.stride)
+            .take(snapshots)
+            .flat_map(|one| &one[2 * range.start..2 * range.end]);
         largest(parts.map(|change| change.abs()))
     };
     let voltage = over(0..layout.first_current);
@@ -99,20 +115,43 @@ impl GaussNewton {
         let Task { network, window, .. } = task;
         start::guess(network, window, self.priors.memory.as_ref(), state);
         self.priors.choose(network, window, state);
-        let first = self.full_steps(task, state, true);
+        self.tree_has_failed = false;
+        let mut first = self.full_steps(task, state, true);
+        if self.tree_has_failed && !sweep::applies(network) {
+            start::guess(network, window, self.priors.memory.as_ref(), state);
+            self.priors.choose(network, window, state);
+            first = self.full_steps(task, state, true);
+        }
         if first.converged {
             return Some(first);
         }
+        // A meshed grid may have no power flow at the first guess, but has one close to where the full steps led.
+        let reached = (!sweep::applies(network) && state.iter().all(|unknown| unknown.is_finite()))
+            .then(|| state.clone());
+        let restart = |solver: &mut Self, state: &mut Vec<Complex64>| {
+            start::guess(network, window, solver.priors.memory.as_ref(), state);
+            solver.priors.choose(network, window, state);
+        };
         if first.iterations > 0 {
-            start::guess(network, window, self.priors.memory.as_ref(), state);
-            self.priors.choose(network, window, state);
+            restart(self, state);
         }
-        if !self.restorer.restore(network, window, state) {
-            // Some reading asks for more than the grid can carry.
-            start::guess(network, window, None, state);
-            let layout = Layout::of(&network.topology);
-            (0..window.snapshots).for_each(|snapshot| layout.view_mut(state, snapshot).power.fill(Complex64::ZERO));
-            self.restorer.restore(network, window, state).then_some(())?;
+        let is_restored = self.restore(task, state)
+            || reached.as_ref().is_some_and(|reached| {
+                state.clone_from(reached);
+                self.restore(task, state)
+            })
+            || {
+                // Some reading asks for more than the grid can carry.
+                restart(self, state);
+                let layout = Layout::of(&network.topology);
+                (0..window.snapshots).for_each(|snapshot| {
+                    layout.view_mut(state, snapshot).power.fill(Complex64::ZERO)
+                });
+                self.restore(task, state)
+            };
+        if !is_restored {
+            *state = reached?;
+            return Some(first);
         }
         let rest = self.careful_steps(task, state);
         Some(Outcome { iterations: first.iterations + rest.iterations, ..rest })
@@ -139,21 +178,26 @@ impl GaussNewton {
     fn full_steps(&mut self, task: Task, state: &mut [Complex64], is_cold: bool) -> Outcome {
         let Task { network, window, .. } = task;
         let layout = Layout::of(&network.topology);
-        self.tree_has_failed &= !is_cold;
         let on_tree = !self.tree_has_failed && self.tree.prepare(&task.problem(&self.priors));
         let is_approximate = on_tree && self.tree.is_approximate();
         let mut outcome = Outcome { converged: false, iterations: 0 };
-        if on_tree && is_cold {
+        let is_radial = sweep::applies(network);
+        if on_tree && is_cold && is_radial {
             for snapshot in 0..window.snapshots {
                 sweep::sweep(network, &window.injecting, &mut layout.view_mut(state, snapshot));
             }
-        } else if !on_tree && sweep::applies(network) {
+        } else if !on_tree && is_radial {
             return outcome;
         }
-        let (mut previous, mut setbacks) = (f64::INFINITY, 0);
+        let (mut previous, mut setbacks, mut is_slow) = (f64::INFINITY, 0, false);
+        let (mut mixer, mut before) = (Mixer::default(), Vec::new());
         while outcome.iterations < MOST_FULL_STEPS.min(task.most_iterations) {
             outcome.iterations += 1;
             let problem = task.problem(&self.priors);
+            if is_slow {
+                before.clear();
+                before.extend_from_slice(state);
+            }
             let size = if on_tree {
                 self.tree.step(&problem, state)
             } else {
@@ -164,18 +208,30 @@ impl GaussNewton {
                 advance(state, &self.step, (LONGEST_STEP / voltage).min(1.0));
                 size
             };
-            if has_arrived(size, if is_approximate { f64::INFINITY } else { previous }) && !self.priors.is_fresh() {
+            if has_arrived(
+                size,
+                if is_approximate || is_slow { f64::INFINITY } else { previous },
+                &self.priors,
+            ) && !self.priors.is_fresh()
+            {
                 outcome.converged = true;
                 break;
             }
-            setbacks += usize::from(size > 0.7 * previous);
-            if !size.is_finite() || setbacks > if on_tree && !is_approximate { 2 } else { 5 } {
+            setbacks += usize::from(size > 0.8 * previous);
+            if !size.is_finite() || setbacks > MOST_SETBACKS {
                 break;
             }
+            if is_slow {
+                mixer.mix(&before, state);
+            }
+            is_slow |= !is_approximate && outcome.iterations > 2 && size > SLOW_RATE * previous;
+            let was_fresh = self.priors.is_fresh();
+            // Slow steps say little of how far there is to go, so the priors then move just once.
+            let may_follow = size < NEARLY_THERE && (was_fresh || !is_slow);
             previous = size;
-            if size < NEARLY_THERE {
-                let was_fresh = self.priors.is_fresh();
-                if self.priors.follow(network, window, state) && on_tree {
+            if may_follow && self.priors.follow(network, window, state) {
+                mixer.forget();
+                if on_tree {
                     self.tree.prepare(&task.problem(&self.priors));
                 }
                 if was_fresh {
@@ -191,8 +247,16 @@ impl GaussNewton {
     fn solve_linear(&mut self, task: Task, step: &mut Vec<f64>) -> f64 {
         self.linear.factorise(task.problem(&self.priors).unknowns());
         self.linear.factor.solve(step);
-        let change = |row: usize| self.linear.system.row(row).iter().map(|&(column, g)| g * step[column as usize]).sum::<f64>();
-        let weighted = self.linear.targets.iter().enumerate().filter(|(_, target)| target.sigma > 0.0);
+        let change = |row: usize| {
+            self.linear
+                .system
+                .row(row)
+                .iter()
+                .map(|&(column, g)| g * step[column as usize])
+                .sum::<f64>()
+        };
+        let weighted =
+            self.linear.targets.iter().enumerate().filter(|(_, target)| target.sigma > 0.0);
         weighted.map(|(row, target)| (change(row) / target.sigma).powi(2)).sum()
     }
 
@@ -200,17 +264,32 @@ impl GaussNewton {
         let Task { network, window, .. } = task;
         let layout = Layout::of(&network.topology);
         let size_of = |step: &[f64]| step_size(layout, window.snapshots, step).1;
-        let (mut step, mut next_step, mut trial) = (std::mem::take(&mut self.step), Vec::new(), Vec::new());
+        let (mut step, mut next_step, mut trial) =
+            (std::mem::take(&mut self.step), Vec::new(), Vec::new());
         let mut cost = task.problem(&self.priors).linearise(state, &mut self.linear);
         let mut gain = self.solve_linear(task, &mut step);
-        let (mut outcome, mut previous) = (Outcome { converged: false, iterations: 0 }, f64::INFINITY);
+        let (mut outcome, mut previous) =
+            (Outcome { converged: false, iterations: 0 }, f64::INFINITY);
+        let (mut mixer, mut swings) = (Mixer::default(), false);
         while outcome.iterations < task.most_iterations && gain.is_finite() {
             outcome.iterations += 1;
             let size = size_of(&step);
             let enough = if outcome.iterations > PATIENCE { SMALL_GAIN } else { NEGLIGIBLE_GAIN };
-            let arrived = has_arrived(size, previous) || (gain < enough && size > 0.3 * previous);
+            let arrived = has_arrived(size, previous, &self.priors)
+                || (gain < enough && size > 0.3 * previous);
             let (mut length, mut accepted) = (1.0, None);
-            for _ in 0..MOST_SHORTENINGS {
+            // Once steps have had to be shortened, a mix of the last ones tends to do better.
+            if swings && !arrived {
+                trial.clone_from(state);
+                advance(&mut trial, &step, 1.0);
+                if mixer.mix(state, &mut trial)
+                    && self.restorer.restore(network, window, &mut trial)
+                {
+                    let new_cost = task.problem(&self.priors).linearise(&trial, &mut self.linear);
+                    accepted = (cost - new_cost >= 0.1 * gain).then_some((new_cost, None));
+                }
+            }
+            for _ in 0..if accepted.is_some() { 0 } else { MOST_SHORTENINGS } {
                 trial.clone_from(state);
                 advance(&mut trial, &step, length);
                 if !self.restorer.restore(network, window, &mut trial) {
@@ -229,20 +308,29 @@ impl GaussNewton {
                 }
                 // In a narrow, curved valley a good step lands on the wall. The next step then is short.
                 let next_gain = self.solve_linear(task, &mut next_step);
-                if size_of(&next_step) < (1.0 - 0.5 * length) * size && new_cost - next_gain < cost - 0.25 * promised {
+                if size_of(&next_step) < (1.0 - 0.5 * length) * size
+                    && new_cost - next_gain < cost - 0.25 * promised
+                {
                     accepted = Some((new_cost, Some(next_gain)));
                     break;
                 }
                 // The least of the parabola through both costs with the known first slope.
                 let least = gain * length * length / (new_cost - cost + 2.0 * gain * length);
-                length = if least.is_finite() { least.clamp(0.25 * length, 0.7 * length) } else { 0.25 * length };
+                length = if least.is_finite() {
+                    least.clamp(0.25 * length, 0.7 * length)
+                } else {
+                    0.25 * length
+                };
                 if gain < SMALL_GAIN && length < 0.1 {
                     break;
                 }
             }
             let Some((new_cost, mut known_gain)) = accepted else {
                 outcome.converged = gain < SMALL_GAIN.max(1e-13 * cost);
-                if outcome.converged && self.priors.is_fresh() && self.priors.follow(network, window, state) {
+                if outcome.converged
+                    && self.priors.is_fresh()
+                    && self.priors.follow(network, window, state)
+                {
                     cost = task.problem(&self.priors).linearise(state, &mut self.linear);
                     gain = self.solve_linear(task, &mut step);
                     outcome.converged = false;
@@ -257,9 +345,14 @@ impl GaussNewton {
                 break;
             }
             (cost, previous) = (new_cost, size);
-            if (arrived || (gain < 1e-2 && length == 1.0)) && self.priors.follow(network, window, state) {
-                (cost, known_gain) = (task.problem(&self.priors).linearise(state, &mut self.linear), None);
+            swings |= length < 1.0 || outcome.iterations > 8;
+            if (arrived || (gain < 1e-2 && length == 1.0))
+                && self.priors.follow(network, window, state)
+            {
+                (cost, known_gain) =
+                    (task.problem(&self.priors).linearise(state, &mut self.linear), None);
                 previous = if was_fresh { f64::INFINITY } else { size };
+                mixer.forget();
             }
             gain = known_gain.unwrap_or_else(|| self.solve_linear(task, &mut next_step));
             std::mem::swap(&mut step, &mut next_step);

@@ -52,14 +52,27 @@ impl Linear {
             self.pattern = (self.system.starts.clone(), columns().collect());
             let (block_of, blocks) = unknowns.blocks(self.system.columns / 2);
             // In a balanced grid the laws already bring each bus's and each link's unknowns together.
-            let together = if unknowns.topology.width == 1 { System::default() } else { unknowns.neighbourhoods() };
-            self.plan = Plan::new(&self.system, &together, (&block_of, blocks), unknowns.along_time(blocks));
+            let together = if unknowns.topology.width == 1 {
+                System::default()
+            } else {
+                unknowns.neighbourhoods()
+            };
+            self.plan = Plan::new(
+                &self.system,
+                &together,
+                (&block_of, blocks),
+                unknowns.along_time(blocks),
+            );
         }
     }
 
     /// The sum of the squared residuals, each in its own sigmas.
     pub fn cost(&self) -> f64 {
-        self.targets.iter().filter(|target| target.sigma > 0.0).map(|target| (target.residual / target.sigma).powi(2)).sum()
+        self.targets
+            .iter()
+            .filter(|target| target.sigma > 0.0)
+            .map(|target| (target.residual / target.sigma).powi(2))
+            .sum()
     }
 
     /// Each row's residual after the step that the factor gives.
@@ -67,7 +80,13 @@ impl Linear {
         let mut step = Vec::new();
         self.factor.solve(&mut step);
         self.targets.iter().enumerate().map(move |(row, target)| {
-            target.residual - self.system.row(row).iter().map(|&(column, gradient)| gradient * step[column as usize]).sum::<f64>()
+            target.residual
+                - self
+                    .system
+                    .row(row)
+                    .iter()
+                    .map(|&(column, gradient)| gradient * step[column as usize])
+                    .sum::<f64>()
         })
     }
 
@@ -91,7 +110,9 @@ impl Unknowns<'_> {
         for snapshot in 0..self.snapshots {
             for link in 0..topology.links() {
                 let block = fresh();
-                self.of_link_or_bus(link, |variable| block_of[layout.index(snapshot, variable)] = block);
+                self.of_link_or_bus(link, |variable| {
+                    block_of[layout.index(snapshot, variable)] = block
+                });
             }
             for load in self.slow.iter().filter(|_| self.snapshots > 2) {
                 block_of[layout.index(snapshot, Variable::Power(load.port as usize))] = fresh();
@@ -113,7 +134,9 @@ impl Unknowns<'_> {
         let place = |block: usize| match block.checked_sub(per_snapshot * self.snapshots) {
             // Each load that has running sums has one for each snapshot but the first.
             Some(sum) => (sum % (self.snapshots - 1) + 1, 1, sum),
-            None if block % per_snapshot < links => (block / per_snapshot, 0, links - block % per_snapshot),
+            None if block % per_snapshot < links => {
+                (block / per_snapshot, 0, links - block % per_snapshot)
+            }
             None => (block / per_snapshot, 2, block),
         };
         let mut order: Vec<usize> = (0..blocks).collect();
@@ -126,7 +149,8 @@ impl Unknowns<'_> {
     fn of_link_or_bus(&self, link: usize, mut visit: impl FnMut(Variable)) {
         let topology = self.topology;
         if topology.near[link] != NONE {
-            (0..topology.width).for_each(|phase| visit(Variable::Current(link * topology.width + phase)));
+            (0..topology.width)
+                .for_each(|phase| visit(Variable::Current(link * topology.width + phase)));
         }
         if link < topology.buses() {
             self.of_bus(link).for_each(visit);
@@ -137,7 +161,8 @@ impl Unknowns<'_> {
     pub fn of_bus(&self, bus: usize) -> impl Iterator<Item = Variable> {
         let (width, ports) = (self.topology.width, self.topology.ports_per_bus);
         let voltages = (bus * width..(bus + 1) * width).map(Variable::Voltage);
-        voltages.chain(slots(self.injecting[bus]).map(move |slot| Variable::Power(bus * ports + slot)))
+        voltages
+            .chain(slots(self.injecting[bus]).map(move |slot| Variable::Power(bus * ports + slot)))
     }
 
     /// The voltages at a link's near and far end, and its currents.

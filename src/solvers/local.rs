@@ -28,7 +28,9 @@ pub(crate) struct LocalCovariance {
 #[inline]
 fn position(topology: &Topology, link: Option<usize>, variable: Variable) -> usize {
     let width = topology.width;
-    let split = |index: usize, size: usize| if size == 1 { (index, 0) } else { (index / size, index % size) };
+    let split = |index: usize, size: usize| {
+        if size == 1 { (index, 0) } else { (index / size, index % size) }
+    };
     match variable {
         Variable::Voltage(node) => {
             let (bus, phase) = split(node, width);
@@ -42,9 +44,16 @@ fn position(topology: &Topology, link: Option<usize>, variable: Variable) -> usi
 impl LocalCovariance {
     pub fn new(topology: &Topology, snapshots: usize) -> Self {
         let triangle = |complex: usize| complex * (2 * complex + 1);
-        let (per_bus, per_link) = (triangle(topology.width + topology.ports_per_bus), triangle(3 * topology.width));
+        let (per_bus, per_link) =
+            (triangle(topology.width + topology.ports_per_bus), triangle(3 * topology.width));
         let per_snapshot = topology.buses() * per_bus + topology.links() * per_link;
-        Self { values: vec![0.0; snapshots * per_snapshot], buses: topology.buses(), per_bus, per_link, per_snapshot }
+        Self {
+            values: vec![0.0; snapshots * per_snapshot],
+            buses: topology.buses(),
+            per_bus,
+            per_link,
+            per_snapshot,
+        }
     }
 
     /// Takes it from the sparse solver's factor of `problem`.
@@ -77,7 +86,12 @@ impl LocalCovariance {
 
     #[inline]
     fn start(&self, snapshot: usize, index: usize, is_link: bool) -> usize {
-        snapshot * self.per_snapshot + if is_link { self.buses * self.per_bus + index * self.per_link } else { index * self.per_bus }
+        snapshot * self.per_snapshot
+            + if is_link {
+                self.buses * self.per_bus + index * self.per_link
+            } else {
+                index * self.per_bus
+            }
     }
 
     #[inline]
@@ -107,7 +121,8 @@ impl LocalCovariance {
         let packed = &self.values[self.start(snapshot, index, link.is_some())..];
         let row_sum = |row: usize| {
             let entries = &packed[row * (row + 1) / 2..][..=row];
-            let before: f64 = entries[..row].iter().zip(&gradient).map(|(entry, factor)| entry * factor).sum();
+            let before: f64 =
+                entries[..row].iter().zip(&gradient).map(|(entry, factor)| entry * factor).sum();
             gradient[row] * (2.0 * before + entries[row] * gradient[row])
         };
         (0..used).filter(|&row| gradient[row] != 0.0).map(row_sum).sum::<f64>().max(0.0)

@@ -4,6 +4,7 @@ pub(crate) mod cones;
 pub(crate) mod gauss_newton;
 pub(crate) mod linear;
 mod local;
+mod mixing;
 pub(crate) mod posterior;
 mod power_flow;
 pub(crate) mod priors;

@@ -55,9 +55,25 @@ pub(crate) struct Posterior {
 }
 
 impl Posterior {
-    pub fn new(grid: &Grid, window: Window, priors: Priors, floor: f64, state: Arc<Vec<Complex64>>) -> Self {
+    pub fn new(
+        grid: &Grid,
+        window: Window,
+        priors: Priors,
+        floor: f64,
+        state: Arc<Vec<Complex64>>,
+    ) -> Self {
         let (leverage, local, linear) = Default::default();
-        Self { grid: grid.clone(), window, priors, floor, state, inefficiency: 1.0, leverage, local, linear }
+        Self {
+            grid: grid.clone(),
+            window,
+            priors,
+            floor,
+            state,
+            inefficiency: 1.0,
+            leverage,
+            local,
+            linear,
+        }
     }
 
     /// The posterior that a window's sensors would give at a state, whatever they read.
@@ -68,12 +84,17 @@ impl Posterior {
     }
 
     pub fn problem(&self, widened: bool) -> Problem<'_> {
-        Problem { floor: self.floor, widened, ..Problem::new(self.grid.network(), &self.window, &self.priors) }
+        Problem {
+            floor: self.floor,
+            widened,
+            ..Problem::new(self.grid.network(), &self.window, &self.priors)
+        }
     }
 
     /// Whether widening the priors could change any sigma.
     pub fn has_priors(&self) -> bool {
-        self.priors.memory.is_some() || (!self.priors.list.is_empty() && self.fixed_by_priors() > NEGLIGIBLE_LEVERAGE)
+        self.priors.memory.is_some()
+            || (!self.priors.list.is_empty() && self.fixed_by_priors() > NEGLIGIBLE_LEVERAGE)
     }
 
     /// The sparse factor, which gives the covariance of anything with anything.
@@ -90,23 +111,29 @@ impl Posterior {
         let widened = widened && self.has_priors();
         self.local[usize::from(widened)].get_or_init(|| {
             let problem = self.problem(widened);
-            // If the tree has failed with the priors as they are, the sparse factor exists, and it would fail again.
-            let worth_trying = !widened || self.linear[0].get().is_none();
-            let on_tree = worth_trying.then(|| Tree::covariance(&problem, &self.state));
-            on_tree.flatten().unwrap_or_else(|| LocalCovariance::from_factor(&problem, self.linear(widened)))
+            // Widened priors would cost the tree too many digits.
+            let on_tree = (!widened).then(|| Tree::covariance(&problem, &self.state));
+            on_tree
+                .flatten()
+                .unwrap_or_else(|| LocalCovariance::from_factor(&problem, self.linear(widened)))
         })
     }
 
     /// The variance of what a meter would read, with the priors as they are or widened.
     #[inline]
     pub fn variance(&self, snapshot: usize, meter: &Meter, widened: bool) -> f64 {
-        self.local(widened).variance(&self.window.equations(self.grid.network(), &self.state, snapshot), snapshot, meter)
+        self.local(widened).variance(
+            &self.window.equations(self.grid.network(), &self.state, snapshot),
+            snapshot,
+            meter,
+        )
     }
 
     /// The sigma of what a meter would read, in pu, or infinity if that is undetermined.
     pub fn sigma(&self, snapshot: usize, meter: &Meter) -> f64 {
         let narrow = self.variance(snapshot, meter, false).sqrt();
-        let wide = if self.has_priors() { self.variance(snapshot, meter, true).sqrt() } else { narrow };
+        let wide =
+            if self.has_priors() { self.variance(snapshot, meter, true).sqrt() } else { narrow };
         self.judge(snapshot, std::slice::from_ref(meter), narrow, wide)
     }
 
@@ -114,11 +141,16 @@ impl Posterior {
     pub fn gradient(&self, snapshots: std::ops::Range<usize>, meters: &[Meter]) -> Vec<(u32, f64)> {
         let (network, share) = (self.grid.network(), 1.0 / snapshots.len() as f64);
         let mut entries = Vec::new();
-        for (snapshot, meter) in snapshots.flat_map(|snapshot| meters.iter().map(move |meter| (snapshot, meter))) {
-            self.window.equations(network, &self.state, snapshot).read(meter, &mut |variable, term| {
-                let column = 2 * Layout::of(&network.topology).index(snapshot, variable) as u32;
-                entries.extend([(column, term.re * share), (column + 1, term.im * share)]);
-            });
+        for (snapshot, meter) in
+            snapshots.flat_map(|snapshot| meters.iter().map(move |meter| (snapshot, meter)))
+        {
+            self.window.equations(network, &self.state, snapshot).read(
+                meter,
+                &mut |variable, term| {
+                    let column = 2 * Layout::of(&network.topology).index(snapshot, variable) as u32;
+                    entries.extend([(column, term.re * share), (column + 1, term.im * share)]);
+                },
+            );
         }
         entries
     }
@@ -130,7 +162,8 @@ impl Posterior {
             ([meter], 1) => self.sigma(snapshots.start, meter),
             _ => {
                 let gradient = self.gradient(snapshots.clone(), meters);
-                let [narrow, wide] = [false, true].map(|widened| self.linear(widened).factor.variance(&gradient).sqrt());
+                let [narrow, wide] = [false, true]
+                    .map(|widened| self.linear(widened).factor.variance(&gradient).sqrt());
                 self.judge(snapshots.start, meters, narrow, wide)
             }
         }
@@ -146,32 +179,37 @@ impl Posterior {
             false
         } else if meter.quantity.is_voltage() {
             let from_priors = wide / WIDENING;
-            from_priors > USEFUL_VOLTAGE || (from_priors > LEANING * narrow && self.has_open_load(snapshot, bus))
+            from_priors > USEFUL_VOLTAGE
+                || (from_priors > LEANING * narrow && self.has_open_load(snapshot, bus))
         } else if meters.len() == 1 && meter.terminal == Terminal::Bus && !topology.is_root(bus) {
             wide > self.plausible_size(meter)
         } else {
             let size = self.priors.feeder_size * (meters.len() as f64).sqrt();
             wide > size && narrow > USEFUL_SHARE * size
         };
-        if is_open { f64::INFINITY } else { self.inefficiency * wide.min(MOST_INFLATION * narrow).max(narrow) }
+        if is_open {
+            f64::INFINITY
+        } else {
+            self.inefficiency * wide.min(MOST_INFLATION * narrow).max(narrow)
+        }
     }
 
     fn has_open_load(&self, snapshot: usize, bus: usize) -> bool {
         let topology = &self.grid.network().topology;
-        let ports = slots(self.window.injecting[bus]).map(|slot| bus * topology.ports_per_bus + slot);
-        let mut meters = ports.flat_map(|port| [0, 1].map(|part| Meter::of_port(topology, port, part)));
+        let ports =
+            slots(self.window.injecting[bus]).map(|slot| bus * topology.ports_per_bus + slot);
+        let mut meters =
+            ports.flat_map(|port| [0, 1].map(|part| Meter::of_port(topology, port, part)));
         meters.any(|meter| self.sigma(snapshot, &meter).is_infinite())
     }
 
-    /// The rating of the loads that a meter at a bus covers, or else the size of the feeder.
+    /// The width of the priors of the loads that a meter at a bus covers, or else the size of the feeder.
     fn plausible_size(&self, meter: &Meter) -> f64 {
         let topology = &self.grid.network().topology;
         let rating = |slot: usize| {
             let port = meter.index as usize * topology.ports_per_bus + slot;
-            match self.window.slow.binary_search_by_key(&(port as u32), |load| load.port) {
-                Ok(found) => self.window.slow[found].rating,
-                Err(_) => self.priors.width_at(port),
-            }
+            let slow = self.window.slow.binary_search_by_key(&(port as u32), |load| load.port);
+            self.priors.width_at(port).or_else(|| self.window.slow[slow.ok()?].rating)
         };
         let ratings: Option<f64> = slots(meter.covered_ports(topology)).map(rating).sum();
         ratings.unwrap_or(self.priors.feeder_size)
@@ -181,16 +219,24 @@ impl Posterior {
     /// voltage magnitude, each sorted.
     pub fn undetermined(&self) -> (Vec<usize>, Vec<usize>) {
         let topology = &self.grid.network().topology;
-        if !self.has_priors() && self.window.observations.iter().all(|observation| observation.sigma < 1.0) {
+        if !self.has_priors()
+            && self.window.observations.iter().all(|observation| observation.sigma < 1.0)
+        {
             return (Vec::new(), Vec::new());
         }
-        let is_open = |meter: Meter| (0..self.window.snapshots).any(|snapshot| self.sigma(snapshot, &meter).is_infinite());
+        let is_open = |meter: Meter| {
+            (0..self.window.snapshots).any(|snapshot| self.sigma(snapshot, &meter).is_infinite())
+        };
         let (mut ports, mut nodes) = (Vec::new(), Vec::new());
         for bus in 0..topology.buses() {
-            let meter = |slot: usize, part| Meter::of_port(topology, bus * topology.ports_per_bus + slot, part);
-            let open_ports = slots(self.window.injecting[bus]).filter(|&slot| is_open(meter(slot, 0)) || is_open(meter(slot, 1)));
+            let meter = |slot: usize, part| {
+                Meter::of_port(topology, bus * topology.ports_per_bus + slot, part)
+            };
+            let open_ports = slots(self.window.injecting[bus])
+                .filter(|&slot| is_open(meter(slot, 0)) || is_open(meter(slot, 1)));
             ports.extend(open_ports.map(|slot| bus * topology.ports_per_bus + slot));
-            let open_nodes = slots(topology.live[bus]).filter(|&slot| is_open(Meter { quantity: Quantity::VoltagePu, ..meter(slot, 0) }));
+            let open_nodes = slots(topology.live[bus])
+                .filter(|&slot| is_open(Meter { quantity: Quantity::VoltagePu, ..meter(slot, 0) }));
             nodes.extend(open_nodes.map(|slot| bus * topology.width + slot));
         }
         (ports, nodes)
@@ -201,10 +247,13 @@ impl Posterior {
         let topology = &self.grid.network().topology;
         let leverages = self.priors.list.iter().map(|prior| {
             let meter = match prior.subject {
-                Subject::Power { port, part } => Meter::of_port(topology, port as usize, part.into()),
+                Subject::Power { port, part } => {
+                    Meter::of_port(topology, port as usize, part.into())
+                }
                 Subject::Voltage(meter) => meter,
             };
-            (self.variance(prior.snapshot as usize, &meter, false) / (prior.width * prior.width)).min(1.0)
+            (self.variance(prior.snapshot as usize, &meter, false) / (prior.width * prior.width))
+                .min(1.0)
         });
         *self.leverage.get_or_init(|| leverages.sum())
     }

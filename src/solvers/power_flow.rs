@@ -78,11 +78,20 @@ impl PowerFlow {
     pub fn new(grid: &Grid) -> Self {
         let topology = &grid.network().topology;
         let mut injecting = topology.loaded.clone();
-        topology.sources.iter().for_each(|&(bus, _)| injecting[bus as usize] |= topology.live[bus as usize]);
-        let mut flow =
-            Self { grid: grid.clone(), injecting: Arc::new(injecting), demand: vec![[Complex64::ZERO; 3]; topology.ports()] };
+        topology
+            .sources
+            .iter()
+            .for_each(|&(bus, _)| injecting[bus as usize] |= topology.live[bus as usize]);
+        let mut flow = Self {
+            grid: grid.clone(),
+            injecting: Arc::new(injecting),
+            demand: vec![[Complex64::ZERO; 3]; topology.ports()],
+        };
         for load in grid.loads() {
-            let Some(bus) = grid.bus_index(&load.place.bus).and_then(|bus| grid.position(bus)) else { continue };
+            let Some(bus) = grid.bus_index(&load.place.bus).and_then(|bus| grid.position(bus))
+            else {
+                continue;
+            };
             let phase = load.place.phase.filter(|_| grid.is_three_phase());
             let ports = phase.map_or(topology.live[bus], |phase| 1 << phase.slot());
             flow.share(bus, ports, Complex64::new(load.p_kw, load.q_kvar), load.model);
@@ -93,14 +102,21 @@ impl PowerFlow {
     fn share(&mut self, bus: usize, ports: u8, power_kva: Complex64, model: LoadModel) {
         let network = self.grid.network();
         let each = power_kva / (network.base_kva * f64::from(ports.count_ones()));
-        slots(ports).for_each(|slot| self.demand[bus * network.topology.ports_per_bus + slot][model as usize] += each);
+        slots(ports).for_each(|slot| {
+            self.demand[bus * network.topology.ports_per_bus + slot][model as usize] += each
+        });
     }
 
     /// Replaces the load of a place by a constant power, which a whole bus shares among its loaded phases.
     ///
     /// # Errors
     /// Names a place that is not in the grid, or a power that is not finite.
-    pub fn set_load(&mut self, place: impl Into<Place>, p_kw: f64, q_kvar: f64) -> Result<&mut Self> {
+    pub fn set_load(
+        &mut self,
+        place: impl Into<Place>,
+        p_kw: f64,
+        q_kvar: f64,
+    ) -> Result<&mut Self> {
         self.change_load(&place.into(), Complex64::new(p_kw, q_kvar), true)
     }
 
@@ -108,11 +124,21 @@ impl PowerFlow {
     ///
     /// # Errors
     /// As for [`set_load`](Self::set_load).
-    pub fn add_load(&mut self, place: impl Into<Place>, p_kw: f64, q_kvar: f64) -> Result<&mut Self> {
+    pub fn add_load(
+        &mut self,
+        place: impl Into<Place>,
+        p_kw: f64,
+        q_kvar: f64,
+    ) -> Result<&mut Self> {
         self.change_load(&place.into(), Complex64::new(p_kw, q_kvar), false)
     }
 
-    fn change_load(&mut self, place: &Place, power_kva: Complex64, replace: bool) -> Result<&mut Self> {
+    fn change_load(
+        &mut self,
+        place: &Place,
+        power_kva: Complex64,
+        replace: bool,
+    ) -> Result<&mut Self> {
         if !power_kva.is_finite() {
             return Err(Error::grid(format!("load at bus {place}"), "its power must be finite"));
         }
@@ -123,7 +149,8 @@ impl PowerFlow {
             }
             if replace {
                 let cleared = if place.phase.is_none() { self.injecting[bus] } else { ports };
-                slots(cleared).for_each(|slot| self.demand[bus * per_bus + slot] = [Complex64::ZERO; 3]);
+                slots(cleared)
+                    .for_each(|slot| self.demand[bus * per_bus + slot] = [Complex64::ZERO; 3]);
             }
             if self.injecting[bus] & ports != ports {
                 Arc::make_mut(&mut self.injecting)[bus] |= ports;
@@ -141,7 +168,10 @@ impl PowerFlow {
     pub fn solve(&self) -> Result<GridState> {
         let (supplies, controls) = (self.supplies()?, self.controls()?);
         let mut state = self.start(&supplies, &controls);
-        if !(controls.is_empty() && sweep::applies(self.grid.network()) && self.sweep(&supplies, &mut state)) {
+        if !(controls.is_empty()
+            && sweep::applies(self.grid.network())
+            && self.sweep(&supplies, &mut state))
+        {
             state = self.start(&supplies, &controls);
             self.newton(&supplies, &controls, &mut state)?;
         }
@@ -155,8 +185,12 @@ impl PowerFlow {
         for source in grid.sources() {
             let index = grid.require_bus(&source.bus, "a source")?;
             let Some(bus) = grid.position(index) else { continue };
-            let impedance = [source.zero_sequence_impedance.unwrap_or(source.impedance), source.impedance]
-                .map(|impedance| impedance.on_base(grid.buses()[index].nominal_kv, grid.base_mva()) * rebase);
+            let impedance =
+                [source.zero_sequence_impedance.unwrap_or(source.impedance), source.impedance].map(
+                    |impedance| {
+                        impedance.on_base(grid.buses()[index].nominal_kv, grid.base_mva()) * rebase
+                    },
+                );
             let voltage = Complex64::from_polar(source.voltage_pu, source.angle_deg.to_radians());
             let Some(earlier) = supplies.get_mut(&bus) else {
                 supplies.insert(bus, Supply { bus, voltage, impedance });
@@ -164,11 +198,20 @@ impl PowerFlow {
             };
             let series = earlier.impedance[1] + impedance[1];
             if series != Complex64::ZERO {
-                earlier.voltage = (earlier.voltage * impedance[1] + voltage * earlier.impedance[1]) / series;
+                earlier.voltage =
+                    (earlier.voltage * impedance[1] + voltage * earlier.impedance[1]) / series;
             } else if earlier.voltage != voltage {
-                return Err(Error::grid(format!("bus {}", source.bus), "its ideal sources have different voltages"));
+                return Err(Error::grid(
+                    format!("bus {}", source.bus),
+                    "its ideal sources have different voltages",
+                ));
             }
-            for (own, other) in earlier.impedance.iter_mut().zip(impedance).filter(|(own, _)| **own != Complex64::ZERO) {
+            for (own, other) in earlier
+                .impedance
+                .iter_mut()
+                .zip(impedance)
+                .filter(|(own, _)| **own != Complex64::ZERO)
+            {
                 *own = *own * other / (*own + other);
             }
         }
@@ -179,12 +222,22 @@ impl PowerFlow {
         let (grid, network) = (&self.grid, self.grid.network());
         let mut controls = std::collections::BTreeMap::<usize, Control>::new();
         for generator in grid.generators() {
-            let Some(bus) = grid.position(grid.require_bus(&generator.bus, "a generator")?) else { continue };
-            let control = controls.entry(bus).or_insert(Control { bus, output: 0.0, voltage: generator.voltage_pu });
+            let Some(bus) = grid.position(grid.require_bus(&generator.bus, "a generator")?) else {
+                continue;
+            };
+            let control = controls.entry(bus).or_insert(Control {
+                bus,
+                output: 0.0,
+                voltage: generator.voltage_pu,
+            });
             if control.voltage != generator.voltage_pu {
-                return Err(Error::grid(format!("bus {}", generator.bus), "its generators hold different voltages"));
+                return Err(Error::grid(
+                    format!("bus {}", generator.bus),
+                    "its generators hold different voltages",
+                ));
             }
-            control.output += generator.output_kw / (network.base_kva * f64::from(network.topology.live[bus].count_ones()));
+            control.output += generator.output_kw
+                / (network.base_kva * f64::from(network.topology.live[bus].count_ones()));
         }
         Ok(controls.into_values().collect())
     }
@@ -196,7 +249,9 @@ impl PowerFlow {
         for supply in supplies.iter().filter(|supply| topology.is_root(supply.bus)) {
             let island = &topology.islands[topology.island_of(supply.bus)];
             let factor = supply.voltage / state[supply.bus * width];
-            state[island.start * width..island.end * width].iter_mut().for_each(|voltage| *voltage *= factor);
+            state[island.start * width..island.end * width]
+                .iter_mut()
+                .for_each(|voltage| *voltage *= factor);
         }
         for control in controls {
             for node in slots(topology.live[control.bus]).map(|phase| control.bus * width + phase) {
@@ -213,16 +268,26 @@ impl PowerFlow {
         if linear == Complex64::ZERO && square == Complex64::ZERO {
             return (constant, Complex64::ZERO);
         }
-        let magnitude = Equations::new(self.grid.network(), &self.injecting, state).read(&self.voltmeter(port), &mut ignore);
+        let magnitude = Equations::new(self.grid.network(), &self.injecting, state)
+            .read(&self.voltmeter(port), &mut ignore);
         (constant + (linear + square * magnitude) * magnitude, linear + square * (2.0 * magnitude))
     }
 
     fn voltmeter(&self, port: usize) -> Meter {
-        Meter { quantity: Quantity::VoltagePu, ..Meter::of_port(&self.grid.network().topology, port, 0) }
+        Meter {
+            quantity: Quantity::VoltagePu,
+            ..Meter::of_port(&self.grid.network().topology, port, 0)
+        }
     }
 
     /// The voltage that a supply gives a node of its bus, and that node's row of its impedance matrix.
-    fn supplied(&self, supply: &Supply, phase: usize, output: f64, state: View) -> (Complex64, [Complex64; 3]) {
+    fn supplied(
+        &self,
+        supply: &Supply,
+        phase: usize,
+        output: f64,
+        state: View,
+    ) -> (Complex64, [Complex64; 3]) {
         let topology = &self.grid.network().topology;
         let [zero, positive] = supply.impedance;
         let zero = if topology.width == 1 { positive } else { zero };
@@ -231,7 +296,9 @@ impl PowerFlow {
         let drop = (0..topology.width).map(|other| {
             let port = supply.bus * topology.ports_per_bus + other;
             let delivered = self.demand_at(port, state).0 - output - state.power[port];
-            row[other] * PortCurrent::new(delivered, state.voltage[supply.bus * topology.width + other]).current
+            row[other]
+                * PortCurrent::new(delivered, state.voltage[supply.bus * topology.width + other])
+                    .current
         });
         (supply.voltage * BALANCED[phase] - drop.sum::<Complex64>(), row)
     }
@@ -239,25 +306,38 @@ impl PowerFlow {
     fn sweep(&self, supplies: &[Supply], state: &mut [Complex64]) -> bool {
         let network = self.grid.network();
         let (topology, layout) = (&network.topology, Layout::of(&network.topology));
-        let is_supplied = |port: usize| topology.is_root(port / topology.ports_per_bus) && port % topology.ports_per_bus < 3;
+        let is_supplied = |port: usize| {
+            topology.is_root(port / topology.ports_per_bus) && port % topology.ports_per_bus < 3
+        };
         let follows_voltage = self.demand.iter().any(|demand| demand[1..] != [Complex64::ZERO; 2]);
         let mut previous = f64::INFINITY;
         for pass in 0..MOST_SWEEPS {
             if pass == 0 || follows_voltage {
                 for port in (0..topology.ports()).filter(|&port| !is_supplied(port)) {
-                    state[layout.first_power + port] = self.demand_at(port, layout.view(state, 0)).0;
+                    state[layout.first_power + port] =
+                        self.demand_at(port, layout.view(state, 0)).0;
                 }
             }
             let mut change = sweep::sweep(network, &self.injecting, &mut layout.view_mut(state, 0));
-            for supply in supplies.iter().filter(|supply| supply.impedance != [Complex64::ZERO; 2]) {
-                let at = |phase: usize| self.supplied(supply, phase.min(topology.width - 1), 0.0, layout.view(state, 0)).0;
-                for (phase, voltage) in [0, 1, 2].map(at).into_iter().enumerate().take(topology.width) {
-                    let old = std::mem::replace(&mut state[supply.bus * topology.width + phase], voltage);
+            for supply in supplies.iter().filter(|supply| supply.impedance != [Complex64::ZERO; 2])
+            {
+                let at = |phase: usize| {
+                    self.supplied(supply, phase.min(topology.width - 1), 0.0, layout.view(state, 0))
+                        .0
+                };
+                for (phase, voltage) in
+                    [0, 1, 2].map(at).into_iter().enumerate().take(topology.width)
+                {
+                    let old =
+                        std::mem::replace(&mut state[supply.bus * topology.width + phase], voltage);
                     change = largest([change, (voltage - old).l1_norm()]);
                 }
             }
             // On a deep feeder rounding alone may keep the change above the tolerance.
-            if pass > 0 && (change <= SWEEP_TOLERANCE || (change >= previous && change < 1e3 * SWEEP_TOLERANCE)) {
+            if pass > 0
+                && (change <= SWEEP_TOLERANCE
+                    || (change >= previous && change < 1e3 * SWEEP_TOLERANCE))
+            {
                 return true;
             }
             if change.is_nan() {
@@ -268,7 +348,12 @@ impl PowerFlow {
         false
     }
 
-    fn newton(&self, supplies: &[Supply], controls: &[Control], state: &mut [Complex64]) -> Result<()> {
+    fn newton(
+        &self,
+        supplies: &[Supply],
+        controls: &[Control],
+        state: &mut [Complex64],
+    ) -> Result<()> {
         let topology = &self.grid.network().topology;
         let (mut linear, mut step) = (Linear::default(), Vec::new());
         let layout = Layout::of(topology);
@@ -282,7 +367,12 @@ impl PowerFlow {
             let as_impedances = starts_as_impedances && iteration == 0;
             self.linearise(supplies, controls, layout.view(state, 0), as_impedances, &mut linear);
             let mismatch = largest(linear.targets.iter().map(|target| target.residual.abs()));
-            linear.factorise(Unknowns { topology, injecting: &self.injecting, slow: &[], snapshots: 1 });
+            linear.factorise(Unknowns {
+                topology,
+                injecting: &self.injecting,
+                slow: &[],
+                snapshots: 1,
+            });
             linear.factor.solve(&mut step);
             let size = largest(step[..2 * topology.nodes()].iter().map(|change| change.abs()));
             if !step.iter().all(|change| change.is_finite()) {
@@ -298,12 +388,23 @@ impl PowerFlow {
             .filter(|&node| topology.is_live(node))
             .filter_map(|node| Some((state[node].norm(), self.grid.node_place(node)?)))
             .min_by(|a, b| a.0.total_cmp(&b.0));
-        let hint = lowest.map(|(_, place)| format!("; the voltage is lowest at bus {place}")).unwrap_or_default();
-        let cause = format!("the grid cannot carry these loads, or sources of different voltage are tied together{hint}");
+        let hint = lowest
+            .map(|(_, place)| format!("; the voltage is lowest at bus {place}"))
+            .unwrap_or_default();
+        let cause = format!(
+            "the grid cannot carry these loads, or sources of different voltage are tied together{hint}"
+        );
         Err(Error::no_solution("the power flow", cause))
     }
 
-    fn linearise(&self, supplies: &[Supply], controls: &[Control], state: View, as_impedances: bool, linear: &mut Linear) {
+    fn linearise(
+        &self,
+        supplies: &[Supply],
+        controls: &[Control],
+        state: View,
+        as_impedances: bool,
+        linear: &mut Linear,
+    ) {
         let network = self.grid.network();
         let (topology, layout) = (&network.topology, Layout::of(&network.topology));
         let equations = Equations::new(network, &self.injecting, state);
@@ -311,10 +412,15 @@ impl PowerFlow {
         system.clear(2 * layout.stride);
         system.add_laws(&equations, 0);
         for bus in 0..topology.buses() {
-            let supply = supplies.binary_search_by_key(&bus, |supply| supply.bus).ok().map(|k| &supplies[k]);
-            let control = controls.binary_search_by_key(&bus, |control| control.bus).ok().map(|k| &controls[k]);
+            let supply =
+                supplies.binary_search_by_key(&bus, |supply| supply.bus).ok().map(|k| &supplies[k]);
+            let control = controls
+                .binary_search_by_key(&bus, |control| control.bus)
+                .ok()
+                .map(|k| &controls[k]);
             for slot in slots(self.injecting[bus]) {
-                let (port, node) = (bus * topology.ports_per_bus + slot, bus * topology.width + slot);
+                let (port, node) =
+                    (bus * topology.ports_per_bus + slot, bus * topology.width + slot);
                 let control = control.filter(|_| slot < 3);
                 let output = control.map_or(0.0, |control| control.output);
                 if let Some(supply) = supply.filter(|_| slot < 3) {
@@ -322,8 +428,14 @@ impl PowerFlow {
                     system.add_complex(|system, direction| {
                         let mut sink = system.sink(layout, 0);
                         sink(Variable::Voltage(node), direction);
-                        for (other, impedance) in impedances.iter().enumerate().take(topology.width) {
-                            equations.terminal_current((Terminal::Bus, bus), other, -impedance.conj() * direction, &mut sink);
+                        for (other, impedance) in impedances.iter().enumerate().take(topology.width)
+                        {
+                            equations.terminal_current(
+                                (Terminal::Bus, bus),
+                                other,
+                                -impedance.conj() * direction,
+                                &mut sink,
+                            );
                         }
                         state.voltage[node] - voltage
                     });
@@ -334,13 +446,17 @@ impl PowerFlow {
                     slope = demand * (2.0 / equations.read(&self.voltmeter(port), &mut ignore));
                 }
                 let miss = state.power[port] - demand + output;
-                for (part, (miss, slope)) in [(miss.re, slope.re), (miss.im, slope.im)].into_iter().enumerate() {
+                for (part, (miss, slope)) in
+                    [(miss.re, slope.re), (miss.im, slope.im)].into_iter().enumerate()
+                {
                     let mut sink = system.sink(layout, 0);
                     let value = if let Some(control) = control.filter(|_| part == 1) {
                         equations.read(&self.voltmeter(port), &mut sink) - control.voltage
                     } else {
                         sink(Variable::Power(port), [Complex64::ONE, Complex64::I][part]);
-                        equations.read(&self.voltmeter(port), &mut |variable, gradient| sink(variable, gradient * -slope));
+                        equations.read(&self.voltmeter(port), &mut |variable, gradient| {
+                            sink(variable, gradient * -slope)
+                        });
                         miss
                     };
                     drop(sink);

@@ -29,7 +29,12 @@ const HELD_POWER: f64 = 1e-6;
 
 /// Sets `state` to the no-load voltages, scaled and turned to the voltage reading nearest each root, with
 /// each load at its reading, its remembered value or its forecast. No current flows yet.
-pub(crate) fn guess(network: &Network, window: &Window, memory: Option<&Memory>, state: &mut Vec<Complex64>) {
+pub(crate) fn guess(
+    network: &Network,
+    window: &Window,
+    memory: Option<&Memory>,
+    state: &mut Vec<Complex64>,
+) {
     let (topology, layout) = (&network.topology, Layout::of(&network.topology));
     state.clear();
     state.reserve(layout.stride * window.snapshots);
@@ -38,15 +43,21 @@ pub(crate) fn guess(network: &Network, window: &Window, memory: Option<&Memory>,
         state.resize(layout.stride * (snapshot + 1), Complex64::ZERO);
         for (index, load) in window.slow.iter().enumerate() {
             let active = load.forecast[0].map_or(0.0, |(value, _)| value);
-            let reactive = load.forecast[1].map_or(active * load.ratio.map_or(0.0, |(ratio, _)| ratio), |(value, _)| value);
-            let remembered = memory.map(|memory| Complex64::new(memory.mean[2 * index], memory.mean[2 * index + 1]));
-            state[layout.index(snapshot, Variable::Power(load.port as usize))] = remembered.unwrap_or(Complex64::new(active, reactive));
+            let reactive = load.forecast[1]
+                .map_or(active * load.ratio.map_or(0.0, |(ratio, _)| ratio), |(value, _)| value);
+            let remembered = memory
+                .map(|memory| Complex64::new(memory.mean[2 * index], memory.mean[2 * index + 1]));
+            state[layout.index(snapshot, Variable::Power(load.port as usize))] =
+                remembered.unwrap_or(Complex64::new(active, reactive));
         }
     }
 
     // For each snapshot and island, the nearest bus with a reading and what it says, of magnitude and of angle.
-    let mut nearest = vec![[(u32::MAX, 1.0), (u32::MAX, 0.0)]; window.snapshots * topology.islands.len()];
-    for observation in window.observations.iter().filter(|observation| observation.meter.terminal == Terminal::Bus) {
+    let mut nearest =
+        vec![[(u32::MAX, 1.0), (u32::MAX, 0.0)]; window.snapshots * topology.islands.len()];
+    for observation in
+        window.observations.iter().filter(|observation| observation.meter.terminal == Terminal::Bus)
+    {
         let (meter, snapshot) = (&observation.meter, observation.snapshot as usize);
         let bus = meter.index as usize;
         let mut set = |port: usize, part: usize, value: f64| {
@@ -57,11 +68,15 @@ pub(crate) fn guess(network: &Network, window: &Window, memory: Option<&Memory>,
             set(port, part, observation.value);
         } else if let Some(part) = meter.quantity.power_part() {
             let ports = meter.covered_ports(topology);
-            let share = f64::from(ports.count_ones()) * if meter.phase.is_some() && ports.is_power_of_two() { 0.5 } else { 1.0 };
-            slots(ports).for_each(|slot| set(bus * topology.ports_per_bus + slot, part, observation.value / share));
+            let share = f64::from(ports.count_ones())
+                * if meter.phase.is_some() && ports.is_power_of_two() { 0.5 } else { 1.0 };
+            slots(ports).for_each(|slot| {
+                set(bus * topology.ports_per_bus + slot, part, observation.value / share)
+            });
         } else if meter.quantity.is_voltage() {
             let is_angle = meter.quantity == Quantity::VoltageAngleDeg;
-            let best = &mut nearest[snapshot * topology.islands.len() + topology.island_of(bus)][usize::from(is_angle)];
+            let best = &mut nearest[snapshot * topology.islands.len() + topology.island_of(bus)]
+                [usize::from(is_angle)];
             if meter.index < best.0 {
                 let equations = window.equations(network, state, snapshot);
                 let unloaded = equations.read(meter, &mut crate::jacobian::equations::ignore);
@@ -74,9 +89,11 @@ pub(crate) fn guess(network: &Network, window: &Window, memory: Option<&Memory>,
         }
     }
     for (index, [(_, scale), (_, turn)]) in nearest.into_iter().enumerate() {
-        let (snapshot, island) = (index / topology.islands.len(), &topology.islands[index % topology.islands.len()]);
+        let (snapshot, island) =
+            (index / topology.islands.len(), &topology.islands[index % topology.islands.len()]);
         let factor = Complex64::from_polar(scale, turn);
-        let voltages = &mut layout.view_mut(state, snapshot).voltage[island.start * topology.width..island.end * topology.width];
+        let voltages = &mut layout.view_mut(state, snapshot).voltage
+            [island.start * topology.width..island.end * topology.width];
         voltages.iter_mut().for_each(|voltage| *voltage *= factor);
     }
 }
@@ -93,36 +110,53 @@ impl Restorer {
     pub fn restore(&mut self, network: &Network, window: &Window, state: &mut [Complex64]) -> bool {
         let layout = Layout::of(&network.topology);
         state.chunks_exact_mut(layout.stride).all(|snapshot| {
-            if sweep::applies(network) { by_sweeps(network, window, snapshot) } else { self.by_projection(network, window, snapshot) }
+            if sweep::applies(network) {
+                by_sweeps(network, window, snapshot)
+            } else {
+                self.by_projection(network, window, snapshot)
+            }
         })
     }
 
     /// Newton's method toward the nearest state that obeys the laws, where a change of power is far.
-    fn by_projection(&mut self, network: &Network, window: &Window, state: &mut [Complex64]) -> bool {
+    fn by_projection(
+        &mut self,
+        network: &Network,
+        window: &Window,
+        state: &mut [Complex64],
+    ) -> bool {
         let (topology, layout) = (&network.topology, Layout::of(&network.topology));
         let linear = &mut self.linear;
         for _ in 0..MOST_PROJECTIONS {
             linear.system.clear(2 * layout.stride);
-            linear.system.add_laws(&Equations::new(network, &window.injecting, layout.view(state, 0)), 0);
+            linear
+                .system
+                .add_laws(&Equations::new(network, &window.injecting, layout.view(state, 0)), 0);
             linear.targets.clear();
             linear.require_rest();
             let mismatch = largest(linear.targets.iter().map(|target| target.residual.abs()));
             if mismatch < RESTORED {
                 return true;
             }
-            let unknowns = Unknowns { topology, injecting: &window.injecting, slow: &[], snapshots: 1 };
+            let unknowns =
+                Unknowns { topology, injecting: &window.injecting, slow: &[], snapshots: 1 };
             for bus in 0..topology.buses() {
                 let is_source = topology.source_at(bus).is_some();
                 for variable in unknowns.of_bus(bus) {
                     let sigma = match variable {
-                        Variable::Power(port) if is_source && port % topology.ports_per_bus < 3 => 1e3,
+                        Variable::Power(port) if is_source && port % topology.ports_per_bus < 3 => {
+                            1e3
+                        }
                         Variable::Power(_) => HELD_POWER,
                         _ if topology.is_root(bus) => 0.0,
                         _ if is_source => HELD_POWER,
                         _ => 1.0,
                     };
                     for part in 0..2 {
-                        linear.system.entries.push((2 * layout.index(0, variable) as u32 + part, 1.0));
+                        linear
+                            .system
+                            .entries
+                            .push((2 * layout.index(0, variable) as u32 + part, 1.0));
                         linear.end_row(Origin::Prior, 0.0, sigma);
                     }
                 }

@@ -19,12 +19,21 @@ pub(crate) fn applies(network: &Network) -> bool {
 /// It takes the roots' voltages and all other ports' powers as given, and sets the roots' powers. Ohm's law
 /// holds afterwards. Returns the largest change of a voltage, or NaN.
 pub(crate) fn sweep(network: &Network, injecting: &[u8], state: &mut ViewMut) -> f64 {
-    if network.topology.width == 1 { pass::<1>(network, injecting, state) } else { pass::<3>(network, injecting, state) }
+    if network.topology.width == 1 {
+        pass::<1>(network, injecting, state)
+    } else {
+        pass::<3>(network, injecting, state)
+    }
 }
 
 /// The `index`th matrix of a list, or its adjoint, times a vector.
 #[inline(always)]
-pub(crate) fn times<const W: usize>(matrices: &[Complex64], index: usize, adjoint: bool, x: &[Complex64; W]) -> [Complex64; W] {
+pub(crate) fn times<const W: usize>(
+    matrices: &[Complex64],
+    index: usize,
+    adjoint: bool,
+    x: &[Complex64; W],
+) -> [Complex64; W] {
     let matrix = &matrices[index * W * W..][..W * W];
     std::array::from_fn(|i| {
         let entry = |j: usize| if adjoint { matrix[j * W + i].conj() } else { matrix[i * W + j] };
@@ -34,7 +43,8 @@ pub(crate) fn times<const W: usize>(matrices: &[Complex64], index: usize, adjoin
 
 fn pass<const W: usize>(network: &Network, injecting: &[u8], state: &mut ViewMut) -> f64 {
     let (topology, figures) = (&network.topology, &network.coefficients);
-    let (voltage, current) = (state.voltage.as_chunks_mut::<W>().0, state.current.as_chunks_mut::<W>().0);
+    let (voltage, current) =
+        (state.voltage.as_chunks_mut::<W>().0, state.current.as_chunks_mut::<W>().0);
     current.fill([Complex64::ZERO; W]);
     for bus in (0..topology.buses()).rev() {
         let (own, is_root) = (voltage[bus], topology.is_root(bus));
@@ -55,7 +65,8 @@ fn pass<const W: usize>(network: &Network, injecting: &[u8], state: &mut ViewMut
             current[bus] = [Complex64::ZERO; W];
         } else {
             current[bus] = drawn;
-            let (parent, passed) = (topology.near[bus] as usize, times(&figures.ratio, bus, true, &drawn));
+            let (parent, passed) =
+                (topology.near[bus] as usize, times(&figures.ratio, bus, true, &drawn));
             (0..W).for_each(|phase| current[parent][phase] += passed[phase]);
         }
     }

@@ -18,17 +18,23 @@ pub fn normal(random: &mut ChaCha8Rng) -> f64 {
     random.sample(rand_distr::StandardNormal)
 }
 
-pub const METERS: Accuracy = Accuracy::exact().voltage_percent(0.2).power_percent(1.0).power_floor_kw(0.01);
+pub const METERS: Accuracy =
+    Accuracy::exact().voltage_percent(0.2).power_percent(1.0).power_floor_kw(0.01);
 pub const SOLAR_BUSES: [u32; 9] = [806, 822, 824, 832, 836, 846, 854, 864, 888];
 
 pub fn nominal(grid: &Grid, bus: impl Into<Id>) -> (f64, f64) {
     let bus = bus.into();
-    grid.loads().iter().find(|load| load.place.bus == bus).map_or((0.0, 0.0), |load| (load.p_kw, load.q_kvar))
+    grid.loads()
+        .iter()
+        .find(|load| load.place.bus == bus)
+        .map_or((0.0, 0.0), |load| (load.p_kw, load.q_kvar))
 }
 
 /// A simulation of IEEE 34 with solar plants of four times their bus's load.
 pub fn sunny(metering: &Metering) -> Simulation {
-    let plant = |simulation: Simulation, bus: &u32| simulation.solar(bus, 4.0 * nominal(metering.grid(), bus).0);
+    let plant = |simulation: Simulation, bus: &u32| {
+        simulation.solar(bus, 4.0 * nominal(metering.grid(), bus).0)
+    };
     SOLAR_BUSES.iter().fold(Simulation::new(metering).solar_power_factor(0.9), plant)
 }
 
@@ -64,7 +70,10 @@ pub fn solve(grid: &Grid, snapshots: &[Snapshot]) -> Result<Estimate> {
 /// Readings of a state without noise, but with the sigmas of the given meters.
 pub fn noiseless(metering: &Metering, state: &GridState, accuracy: &Accuracy) -> Snapshot {
     let mut snapshot = simulate::readings(metering, state, accuracy, 0).unwrap();
-    snapshot.readings.iter_mut().for_each(|reading| reading.value = state.read(&reading.sensor).unwrap());
+    snapshot
+        .readings
+        .iter_mut()
+        .for_each(|reading| reading.value = state.read(&reading.sensor).unwrap());
     snapshot
 }
 
@@ -79,7 +88,11 @@ pub fn voltage_gap(one: &GridState, other: &GridState) -> f64 {
 }
 
 /// The error of each unmetered active power in each snapshot, with its sigma.
-pub fn load_errors(metering: &Metering, estimate: &Estimate, truth: &[GridState]) -> Vec<(f64, f64)> {
+pub fn load_errors(
+    metering: &Metering,
+    estimate: &Estimate,
+    truth: &[GridState],
+) -> Vec<(f64, f64)> {
     let of_snapshot = |(one, truth): (SnapshotEstimate, &GridState)| -> Vec<_> {
         let error = |place: Place| {
             let found = one.load(&place).unwrap().p_kw;
@@ -91,12 +104,20 @@ pub fn load_errors(metering: &Metering, estimate: &Estimate, truth: &[GridState]
 }
 
 pub fn rms(values: impl IntoIterator<Item = f64>) -> f64 {
-    let (sum, count) = values.into_iter().fold((0.0, 0.0), |(sum, count), value| (sum + value * value, count + 1.0));
+    let (sum, count) = values
+        .into_iter()
+        .fold((0.0, 0.0), |(sum, count), value| (sum + value * value, count + 1.0));
     (sum / count).sqrt()
 }
 
 /// A run whose truth has an extra load from some snapshot on.
-pub fn with_step(metering: &Metering, run: &Run, accuracy: &Accuracy, (from, bus, p_kw): (usize, u32, f64), seed: u64) -> (Vec<GridState>, Vec<Snapshot>) {
+pub fn with_step(
+    metering: &Metering,
+    run: &Run,
+    accuracy: &Accuracy,
+    (from, bus, p_kw): (usize, u32, f64),
+    seed: u64,
+) -> (Vec<GridState>, Vec<Snapshot>) {
     let grid = metering.grid();
     let states = run.truth.iter().enumerate().map(|(index, state)| {
         let mut flow = PowerFlow::new(grid);
@@ -107,7 +128,9 @@ pub fn with_step(metering: &Metering, run: &Run, accuracy: &Accuracy, (from, bus
         flow.add_load(bus, if index >= from { p_kw } else { 0.0 }, 0.0).unwrap().solve().unwrap()
     });
     let truth: Vec<GridState> = states.collect();
-    let read = |(state, index)| simulate::readings(metering, state, accuracy, 1000 * seed + index).unwrap();
+    let read = |(state, index)| {
+        simulate::readings(metering, state, accuracy, 1000 * seed + index).unwrap()
+    };
     let snapshots = truth.iter().zip(0..).map(read).collect();
     (truth, snapshots)
 }
@@ -117,13 +140,19 @@ pub fn chain(buses: usize) -> GridBuilder {
     Grid::builder()
         .buses((0..buses).map(|bus| Bus::new(bus, 11.0)))
         .source(Source::new(0).voltage_pu(1.02))
-        .branches((1..buses).map(|bus| Branch::line(bus - 1, bus, Impedance::ohms(0.9 + 0.1 * bus as f64, 0.7))))
+        .branches(
+            (1..buses).map(|bus| {
+                Branch::line(bus - 1, bus, Impedance::ohms(0.9 + 0.1 * bus as f64, 0.7))
+            }),
+        )
         .loads((1..buses).map(|bus| Load::new(bus, 100.0 + 20.0 * bus as f64, 40.0)))
 }
 
 /// The folder of reference data.
 pub fn data() -> PathBuf {
-    std::env::var_os("FEEDERSCOPE_DATA").expect("FEEDERSCOPE_DATA names the folder of reference data").into()
+    std::env::var_os("FEEDERSCOPE_DATA")
+        .expect("FEEDERSCOPE_DATA names the folder of reference data")
+        .into()
 }
 
 /// One row of a plain CSV file.
@@ -139,7 +168,8 @@ impl Row {
     }
 
     pub fn place(&self) -> Place {
-        let phase = self.0.get("phase").map(|phase| Phase::WYE[usize::from(phase.as_bytes()[0] - b'a')]);
+        let phase =
+            self.0.get("phase").map(|phase| Phase::WYE[usize::from(phase.as_bytes()[0] - b'a')]);
         Place::new(self.text("bus"), phase)
     }
 }
@@ -162,7 +192,11 @@ impl Case {
 
     pub fn reference(grid: &str, case: &str, three_phase: bool) -> Self {
         let bytes = std::fs::read(data().join("grids").join(grid)).unwrap();
-        let grid = if three_phase { formats::read_three_phase_grid(bytes) } else { formats::read_grid(bytes) };
+        let grid = if three_phase {
+            formats::read_three_phase_grid(bytes)
+        } else {
+            formats::read_grid(bytes)
+        };
         Self::open(&grid.unwrap(), data().join("cases").join(case))
     }
 
@@ -174,16 +208,23 @@ impl Case {
     }
 
     pub fn solve(&self, estimator: &CoupledEstimator, window: usize) -> Vec<Estimate> {
-        let estimates: Vec<_> = self.snapshots.chunks(window).map(|window| estimator.solve(window).unwrap()).collect();
+        let estimates: Vec<_> =
+            self.snapshots.chunks(window).map(|window| estimator.solve(window).unwrap()).collect();
         assert!(estimates.iter().all(|estimate| estimate.status() == Status::Converged));
         estimates
     }
 
     /// The root mean square errors of all voltages and of the unmetered active powers.
     pub fn errors(&self, estimates: &[Estimate]) -> (f64, f64) {
-        let (at, truth, unmetered) = (by_label(estimates), self.table("truth.csv"), self.metering.unmetered().collect::<Vec<_>>());
+        let (at, truth, unmetered) = (
+            by_label(estimates),
+            self.table("truth.csv"),
+            self.metering.unmetered().collect::<Vec<_>>(),
+        );
         let state = |row: &Row| at[row.text("time")].state();
-        let voltages = truth.iter().map(|row| state(row).voltage(row.place()).unwrap().magnitude_pu - row.number("v_pu"));
+        let voltages = truth
+            .iter()
+            .map(|row| state(row).voltage(row.place()).unwrap().magnitude_pu - row.number("v_pu"));
         let loads = (truth.iter().filter(|row| unmetered.contains(&row.place())))
             .map(|row| state(row).load(row.place()).unwrap().p_kw - row.number("p_kw"));
         (rms(voltages), rms(loads))

@@ -50,8 +50,12 @@ impl Factor {
     /// Calls `visit` for each row of `queries` that has entries, with a root that covers its columns.
     /// Those must meet in a front: they must be among those of one row that the plan was made for.
     pub fn select(&self, plan: &Plan, queries: &System, mut visit: impl FnMut(usize, &Root)) {
-        let homes: Vec<u32> = (0..queries.rows()).map(|query| plan.first_front(queries.row(query))).collect();
-        let at_front = Lists::group(plan.fronts(), homes.iter().copied().zip(0..).filter(|&(front, _)| front != NONE));
+        let homes: Vec<u32> =
+            (0..queries.rows()).map(|query| plan.first_front(queries.row(query))).collect();
+        let at_front = Lists::group(
+            plan.fronts(),
+            homes.iter().copied().zip(0..).filter(|&(front, _)| front != NONE),
+        );
         let mut position = vec![0_u32; self.width];
         // For each front that is still to come, the root of the columns that it does not eliminate.
         let mut inherited: Vec<Vec<f64>> = vec![Vec::new(); plan.fronts()];
@@ -66,7 +70,8 @@ impl Factor {
             rows.clear();
             rows.resize(columns * width, 0.0);
             for index in 0..columns - pivots {
-                rows[(pivots + index) * width..][..old].copy_from_slice(&given[index * old..][..old]);
+                rows[(pivots + index) * width..][..old]
+                    .copy_from_slice(&given[index * old..][..old]);
             }
             spare.push(given);
             let is_blocked = pivots.min(width) >= BLOCKED_FROM;
@@ -87,7 +92,11 @@ impl Factor {
                 }
             }
 
-            triangle.columns.iter().zip(0..).for_each(|(&column, index)| position[column as usize] = index);
+            triangle
+                .columns
+                .iter()
+                .zip(0..)
+                .for_each(|(&column, index)| position[column as usize] = index);
             let root = Root { rows: &rows, width, position: &position };
             at_front.get(front).iter().for_each(|&query| visit(query as usize, &root));
             for &child in plan.children.get(front) {
@@ -107,7 +116,9 @@ impl Factor {
     /// The variance of each row of `queries`, under the rule of [`select`](Self::select).
     pub fn variances(&self, plan: &Plan, queries: &System) -> Vec<f64> {
         let (mut variances, mut scratch) = (vec![0.0; queries.rows()], Vec::new());
-        self.select(plan, queries, |query, root| variances[query] = root.variance(queries.row(query), &mut scratch));
+        self.select(plan, queries, |query, root| {
+            variances[query] = root.variance(queries.row(query), &mut scratch)
+        });
         variances
     }
 
@@ -116,7 +127,8 @@ impl Factor {
     pub fn decorrelate(&self, entries: &[(u32, f64)]) -> Vec<(u32, f64)> {
         let mut open: FxHashMap<u32, f64> = FxHashMap::default();
         entries.iter().for_each(|&(column, factor)| *open.entry(column).or_default() += factor);
-        let mut fronts: BTreeSet<u32> = entries.iter().map(|entry| self.eliminated_in[entry.0 as usize]).collect();
+        let mut fronts: BTreeSet<u32> =
+            entries.iter().map(|entry| self.eliminated_in[entry.0 as usize]).collect();
         let (mut errors, mut local) = (Vec::new(), Vec::new());
         while let Some(front) = fronts.pop_first() {
             let triangle = self.triangle(front as usize);
@@ -126,10 +138,14 @@ impl Factor {
                 let factor = local[pivot];
                 if factor != 0.0 {
                     add_scaled(&mut local[pivot + 1..], -factor, &triangle.row(pivot)[pivot + 1..]);
-                    errors.extend((sigma != 0.0).then_some((triangle.columns[pivot], factor * sigma)));
+                    errors.extend(
+                        (sigma != 0.0).then_some((triangle.columns[pivot], factor * sigma)),
+                    );
                 }
             }
-            for (&column, &factor) in triangle.columns.iter().zip(&local).skip(triangle.sigmas.len()) {
+            for (&column, &factor) in
+                triangle.columns.iter().zip(&local).skip(triangle.sigmas.len())
+            {
                 if factor != 0.0 {
                     open.insert(column, factor);
                     fronts.insert(self.eliminated_in[column as usize]);
@@ -145,13 +161,18 @@ impl Factor {
     }
 
     /// The covariances among some combinations of columns.
-    pub fn covariance_matrix<'a>(&self, combinations: impl Iterator<Item = &'a [(u32, f64)]>) -> Vec<Vec<f64>> {
+    pub fn covariance_matrix<'a>(
+        &self,
+        combinations: impl Iterator<Item = &'a [(u32, f64)]>,
+    ) -> Vec<Vec<f64>> {
         let errors: Vec<_> = combinations.map(|entries| self.decorrelate(entries)).collect();
-        let (mut matrix, mut spread) = (vec![vec![0.0; errors.len()]; errors.len()], vec![0.0; self.width]);
+        let (mut matrix, mut spread) =
+            (vec![vec![0.0; errors.len()]; errors.len()], vec![0.0; self.width]);
         for (row, own) in errors.iter().enumerate() {
             own.iter().for_each(|&(column, share)| spread[column as usize] = share);
             for (other, theirs) in errors[..=row].iter().enumerate() {
-                let covariance = theirs.iter().map(|&(column, share)| share * spread[column as usize]).sum();
+                let covariance =
+                    theirs.iter().map(|&(column, share)| share * spread[column as usize]).sum();
                 (matrix[row][other], matrix[other][row]) = (covariance, covariance);
             }
             own.iter().for_each(|&(column, _)| spread[column as usize] = 0.0);
@@ -162,9 +183,13 @@ impl Factor {
     /// The covariance of every column with any combination of columns.
     pub fn covariances(&self, entries: &[(u32, f64)]) -> Vec<f64> {
         let mut shares = vec![0.0; self.width];
-        self.decorrelate(entries).into_iter().for_each(|(column, share)| shares[column as usize] = share);
+        self.decorrelate(entries)
+            .into_iter()
+            .for_each(|(column, share)| shares[column as usize] = share);
         let mut covariances = Vec::new();
-        self.substitute(&mut covariances, |triangle, pivot| shares[triangle.columns[pivot] as usize] * triangle.sigmas[pivot]);
+        self.substitute(&mut covariances, |triangle, pivot| {
+            shares[triangle.columns[pivot] as usize] * triangle.sigmas[pivot]
+        });
         covariances
     }
 }
@@ -178,7 +203,14 @@ fn substitute_blocked(triangle: &Triangle, rows: &mut [f64], old: usize, width: 
     uncertain.zip(old..).for_each(|((pivot, &sigma), column)| own[pivot * width + column] = sigma);
     let mut own = MatMut::from_row_major_slice_mut(own, pivots, width);
     let known = MatRef::from_row_major_slice(known, columns - pivots, width).subcols(0, old);
-    matmul(own.as_mut().subcols_mut(0, old), Accum::Replace, factor.subcols(pivots, columns - pivots), known, -1.0, Par::Seq);
+    matmul(
+        own.as_mut().subcols_mut(0, old),
+        Accum::Replace,
+        factor.subcols(pivots, columns - pivots),
+        known,
+        -1.0,
+        Par::Seq,
+    );
     solve_unit_upper_triangular_in_place(factor.subcols(0, pivots), own, Par::Seq);
 }
 
@@ -189,7 +221,9 @@ fn narrow(rows: &mut Vec<f64>, count: usize, width: usize) {
         let upper = qr.thin_R();
         if upper.is_all_finite() {
             rows.clear();
-            rows.extend((0..count).flat_map(|row| (0..count).map(move |k| if k <= row { upper[(k, row)] } else { 0.0 })));
+            rows.extend((0..count).flat_map(|row| {
+                (0..count).map(move |k| if k <= row { upper[(k, row)] } else { 0.0 })
+            }));
             return;
         }
     }
@@ -209,6 +243,7 @@ fn narrow(rows: &mut Vec<f64>, count: usize, width: usize) {
             own[0] = diagonal;
         }
     }
-    (1..count).for_each(|index| rows.copy_within(index * width..index * width + count, index * count));
+    (1..count)
+        .for_each(|index| rows.copy_within(index * width..index * width + count, index * count));
     rows.truncate(count * count);
 }

@@ -70,6 +70,12 @@ impl Factor {
         self.idle.clear();
         self.idle.extend(0..self.pool.len());
 
+        let lightest = 1.0
+            / targets
+                .iter()
+                .map(|target| target.sigma)
+                .filter(|sigma| sigma.is_finite())
+                .fold(0.0, f64::max);
         for index in 0..plan.fronts() {
             let slot = self.idle.pop().unwrap_or_else(|| {
                 self.pool.push(Front::default());
@@ -81,7 +87,11 @@ impl Factor {
             let stride = front.stride();
             for &row in plan.rows.get(index) {
                 let Target { residual, sigma } = targets[row as usize];
-                let (rows, weight) = if sigma == 0.0 { (&mut front.exact, 1.0) } else { (&mut front.weighted, 1.0 / sigma) };
+                let (rows, weight) = if sigma == 0.0 {
+                    (&mut front.exact, 1.0)
+                } else {
+                    (&mut front.weighted, 1.0 / sigma)
+                };
                 let start = rows.len();
                 rows.resize(start + stride, 0.0);
                 for &(column, value) in system.row(row as usize) {
@@ -90,13 +100,19 @@ impl Factor {
                 rows[start + stride - 1] = weight * residual;
             }
 
-            front.eliminate(frontal, &mut self.done);
+            front.eliminate(frontal, lightest, &mut self.done);
             let eliminated = self.done.sigmas.len();
-            front.columns[..eliminated].iter().for_each(|&column| self.eliminated_in[column as usize] = index as u32);
+            front.columns[..eliminated]
+                .iter()
+                .for_each(|&column| self.eliminated_in[column as usize] = index as u32);
             self.columns.extend(&front.columns);
             self.rows.extend(&self.done.rows);
             self.sigmas.extend(&self.done.sigmas);
-            self.extents.push(Extent { columns: self.columns.len(), rows: self.rows.len(), sigmas: self.sigmas.len() });
+            self.extents.push(Extent {
+                columns: self.columns.len(),
+                rows: self.rows.len(),
+                sigmas: self.sigmas.len(),
+            });
             self.pool[slot] = front;
             self.leftovers.push((slot, eliminated));
             if plan.separators.get(index).is_empty() {
@@ -112,14 +128,20 @@ impl Factor {
             let (slot, eliminated) = self.leftovers[child as usize];
             let left = &self.pool[slot].columns[eliminated..];
             if left.len() > 2 * plan.separators.get(child as usize).len() {
-                front.columns.extend(left.iter().filter(|&&column| plan.front_of[column as usize / 2] <= child));
+                front.columns.extend(
+                    left.iter().filter(|&&column| plan.front_of[column as usize / 2] <= child),
+                );
             }
         }
         let pair = |&unknown: &u32| [2 * unknown, 2 * unknown + 1];
         front.columns.extend(plan.pivots.get(index).iter().flat_map(pair));
         let frontal = front.columns.len();
         front.columns.extend(plan.separators.get(index).iter().flat_map(pair));
-        front.columns.iter().zip(0..).for_each(|(&column, position)| self.position[column as usize] = position);
+        front
+            .columns
+            .iter()
+            .zip(0..)
+            .for_each(|(&column, position)| self.position[column as usize] = position);
         frontal
     }
 
@@ -131,14 +153,18 @@ impl Factor {
             let (slot, eliminated) = self.leftovers[child as usize];
             let left = &self.pool[slot];
             let columns = &left.columns[eliminated..];
-            for (source, target) in [(&left.exact, &mut front.exact), (&left.weighted, &mut front.weighted)] {
+            for (source, target) in
+                [(&left.exact, &mut front.exact), (&left.weighted, &mut front.weighted)]
+            {
                 for row in source.chunks_exact(left.stride()).map(|row| &row[eliminated..]) {
                     // A row without entries was redundant.
                     if row[..columns.len()].iter().rev().any(|&entry| entry != 0.0) {
                         let start = target.len();
                         target.resize(start + stride, 0.0);
                         let target = &mut target[start..];
-                        columns.iter().zip(row).for_each(|(&c, &entry)| target[self.position[c as usize] as usize] = entry);
+                        columns.iter().zip(row).for_each(|(&c, &entry)| {
+                            target[self.position[c as usize] as usize] = entry
+                        });
                         target[stride - 1] = row[columns.len()];
                     }
                 }
@@ -167,7 +193,11 @@ impl Factor {
     }
 
     /// Back substitution, with the right-hand side that `target` gives each pivot.
-    pub(super) fn substitute(&self, solution: &mut Vec<f64>, target: impl Fn(&Triangle, usize) -> f64) {
+    pub(super) fn substitute(
+        &self,
+        solution: &mut Vec<f64>,
+        target: impl Fn(&Triangle, usize) -> f64,
+    ) {
         solution.clear();
         solution.resize(self.width, 0.0);
         let mut local = Vec::new();
@@ -176,7 +206,11 @@ impl Factor {
             local.clear();
             local.extend(triangle.columns.iter().map(|&column| solution[column as usize]));
             for pivot in (0..triangle.sigmas.len()).rev() {
-                let known: f64 = triangle.row(pivot)[pivot + 1..].iter().zip(&local[pivot + 1..]).map(|(r, x)| r * x).sum();
+                let known: f64 = triangle.row(pivot)[pivot + 1..]
+                    .iter()
+                    .zip(&local[pivot + 1..])
+                    .map(|(r, x)| r * x)
+                    .sum();
                 local[pivot] = target(&triangle, pivot) - known;
                 solution[triangle.columns[pivot] as usize] = local[pivot];
             }

@@ -9,8 +9,9 @@ use faer::{
 /// From this many rows and columns on, a blocked QR may pay, as it is about this many times faster per operation.
 const BLOCKED_FROM: usize = 40;
 const BLOCKED_GAIN: usize = 6;
-/// It does not pivot, so it is used only where no pivot is this many times lighter than the heaviest row.
-const BLOCKED_CONTRAST: f64 = 1e7;
+/// It does not pivot, so each row takes on the rounding of the heaviest. That may therefore be at most this
+/// many times as heavy as any pivot, and as the lightest row of the whole problem.
+const BLOCKED_CONTRAST: f64 = 1e10;
 
 /// An exact row may eliminate a column whose entry is at least this share of the row's largest. A column that
 /// fails waits for the parent front, so that no current is ever found by dividing by a tiny impedance.
@@ -71,8 +72,8 @@ impl Front {
     }
 
     /// Eliminates what it can of the first `frontal` columns, and moves those to the front of the list.
-    /// The rows that remain are zero in them.
-    pub fn eliminate(&mut self, frontal: usize, done: &mut Eliminated) {
+    /// The rows that remain are zero in them. `lightest` is the least weight of any row of the problem.
+    pub fn eliminate(&mut self, frontal: usize, lightest: f64, done: &mut Eliminated) {
         done.rows.clear();
         done.sigmas.clear();
         let mut frontal = frontal;
@@ -85,7 +86,9 @@ impl Front {
             }
         }
 
-        if self.weighted.len() >= BLOCKED_FROM * stride && self.eliminate_blocked(frontal, done) {
+        if self.weighted.len() >= BLOCKED_FROM * stride
+            && self.eliminate_blocked(frontal, lightest, done)
+        {
             return;
         }
 
@@ -116,7 +119,7 @@ impl Front {
     }
 
     /// Does the weighted part by faer's blocked QR, if that is faster and the weights allow it.
-    fn eliminate_blocked(&mut self, frontal: usize, done: &mut Eliminated) -> bool {
+    fn eliminate_blocked(&mut self, frontal: usize, lightest: f64, done: &mut Eliminated) -> bool {
         let (stride, first) = (self.stride(), done.sigmas.len());
         let (height, width) = (self.weighted.len() / stride, stride - 1 - first);
         if width < BLOCKED_FROM || height < frontal - first {
@@ -125,37 +128,65 @@ impl Front {
         let rows = || self.weighted.chunks_exact(stride).map(|row| &row[first..stride - 1]);
         // Reflections one by one skip the zeros below the rows' staircase.
         let mut starting = vec![0_usize; width + 1];
-        rows().for_each(|row| starting[row.iter().position(|&entry| entry != 0.0).unwrap_or(width)] += 1);
+        rows().for_each(|row| {
+            starting[row.iter().position(|&entry| entry != 0.0).unwrap_or(width)] += 1
+        });
         let (mut waiting, mut one_by_one) = (0, 0);
-        for (column, count) in starting[..if height > width { width } else { frontal - first }].iter().enumerate() {
+        for (column, count) in
+            starting[..if height > width { width } else { frontal - first }].iter().enumerate()
+        {
             waiting = (waiting + count).saturating_sub(1);
             one_by_one += waiting * (width - column);
         }
         let (long, short) = (height.max(width), height.min(width));
-        if one_by_one < (long - short / 3) * short * short / (2 * BLOCKED_GAIN) + 8 * height * width {
+        if one_by_one < (long - short / 3) * short * short / (2 * BLOCKED_GAIN) + 8 * height * width
+        {
             return false;
         }
-        let mut sizes: Vec<(f64, usize)> = rows().map(largest).zip(0..).filter(|&(size, _)| size > 0.0).collect();
+        let mut sizes: Vec<(f64, usize)> =
+            rows().map(largest).zip(0..).filter(|&(size, _)| size > 0.0).collect();
         sizes.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let Some(heaviest) = sizes.first().map(|row| row.0) else { return false };
+        let Some(heaviest) =
+            sizes.first().map(|row| row.0).filter(|&size| size < BLOCKED_CONTRAST * lightest)
+        else {
+            return false;
+        };
 
-        let mut matrix = Mat::from_fn(sizes.len(), width + 1, |i, j| self.weighted[sizes[i].1 * stride + first + j]);
+        let mut matrix = Mat::from_fn(sizes.len(), width + 1, |i, j| {
+            self.weighted[sizes[i].1 * stride + first + j]
+        });
         let block = qr::recommended_block_size::<f64>(matrix.nrows(), matrix.ncols());
         let mut reflectors = Mat::zeros(block, matrix.nrows().min(matrix.ncols()));
-        let mut memory = MemBuffer::new(qr::qr_in_place_scratch::<f64>(matrix.nrows(), matrix.ncols(), block, Par::Seq, Default::default()));
-        let report = qr::qr_in_place(matrix.as_mut(), reflectors.as_mut(), Par::Seq, MemStack::new(&mut memory), Default::default());
+        let mut memory = MemBuffer::new(qr::qr_in_place_scratch::<f64>(
+            matrix.nrows(),
+            matrix.ncols(),
+            block,
+            Par::Seq,
+            Default::default(),
+        ));
+        let report = qr::qr_in_place(
+            matrix.as_mut(),
+            reflectors.as_mut(),
+            Par::Seq,
+            MemStack::new(&mut memory),
+            Default::default(),
+        );
         let kept = report.rank.min(width);
-        // Without pivoting, each row takes on the rounding of the heaviest.
-        let is_sound = |pivot: usize| pivot < kept && matrix[(pivot, pivot)].abs() * BLOCKED_CONTRAST > heaviest;
-        let lightest = sizes.last().map_or(0.0, |row| row.0);
-        if !(0..frontal - first).all(is_sound) || lightest * BLOCKED_CONTRAST * BLOCKED_CONTRAST.sqrt() < heaviest {
+        let is_sound = |pivot: usize| {
+            pivot < kept && matrix[(pivot, pivot)].abs() * BLOCKED_CONTRAST > heaviest
+        };
+        if !(0..frontal - first).all(is_sound) {
             return false;
         }
 
         self.weighted.clear();
         for row in 0..kept {
             let is_pivot = first + row < frontal;
-            let (target, scale) = if is_pivot { (&mut done.rows, 1.0 / matrix[(row, row)]) } else { (&mut self.weighted, 1.0) };
+            let (target, scale) = if is_pivot {
+                (&mut done.rows, 1.0 / matrix[(row, row)])
+            } else {
+                (&mut self.weighted, 1.0)
+            };
             target.resize(target.len() + first + row, 0.0);
             target.extend((row..=width).map(|column| matrix[(row, column)] * scale));
             done.sigmas.extend(is_pivot.then_some(scale.abs()));
@@ -169,7 +200,9 @@ impl Front {
         done.largest.extend(self.exact.chunks_exact(stride).map(|row| largest(&row[..width])));
         for next in 0..frontal {
             let mut best = (PIVOT_SHARE, None);
-            for (index, (row, &most)) in self.exact.chunks_exact(stride).zip(&done.largest).enumerate() {
+            for (index, (row, &most)) in
+                self.exact.chunks_exact(stride).zip(&done.largest).enumerate()
+            {
                 let here = largest(&row[next..frontal]);
                 if here > best.0 * most {
                     best = (here / most, Some((index, here)));
@@ -180,11 +213,13 @@ impl Front {
             }
             let Some((index, size)) = best.1 else { break };
             let candidates = &self.exact[index * stride..][next..frontal];
-            let column = next + candidates.iter().position(|entry| entry.abs() == size).unwrap_or(0);
+            let column =
+                next + candidates.iter().position(|entry| entry.abs() == size).unwrap_or(0);
             self.swap_columns(done, next, column);
 
             let inverse = 1.0 / self.exact[index * stride + next];
-            done.rows.extend(self.exact[index * stride..][..stride].iter().map(|entry| entry * inverse));
+            done.rows
+                .extend(self.exact[index * stride..][..stride].iter().map(|entry| entry * inverse));
             done.sigmas.push(0.0);
             let last = self.exact.len() - stride;
             self.exact.copy_within(last.., index * stride);
@@ -197,7 +232,11 @@ impl Front {
                 if factor != 0.0 {
                     for (entry, source) in row[next + 1..width].iter_mut().zip(pivot) {
                         let difference = *entry - factor * source;
-                        *entry = if difference.abs() <= CANCELLATION * entry.abs() { 0.0 } else { difference };
+                        *entry = if difference.abs() <= CANCELLATION * entry.abs() {
+                            0.0
+                        } else {
+                            difference
+                        };
                     }
                     row[width] -= factor * pivot[pivot.len() - 1];
                     *most = largest(&row[next + 1..width]);
@@ -234,7 +273,9 @@ impl Front {
             let rest = &self.weighted[leader..][column..end];
             let most = largest(rest);
             match rest.iter().position(|entry| entry.abs() == most) {
-                Some(offset) if most > GROWTH * size => self.swap_columns(done, column, column + offset),
+                Some(offset) if most > GROWTH * size => {
+                    self.swap_columns(done, column, column + offset)
+                }
                 _ => break (leader, size),
             }
         };
@@ -242,7 +283,8 @@ impl Front {
         if done.touched.len() > 1 {
             let rows = &mut self.weighted;
             let scale = 1.0 / size;
-            let squares: f64 = done.touched.iter().map(|&start| (rows[start + column] * scale).powi(2)).sum();
+            let squares: f64 =
+                done.touched.iter().map(|&start| (rows[start + column] * scale).powi(2)).sum();
             let head = rows[leader + column];
             let diagonal = -(size * squares.sqrt()).copysign(head);
             // The reflector is 1 in the leading row and `entry / (head − diagonal)` in the others.
@@ -251,7 +293,11 @@ impl Front {
             done.sum.clear();
             done.sum.resize(stride - column - 1, 0.0);
             for &start in &done.touched {
-                add_scaled(&mut done.sum, rows[start + column] * inverse, &rows[start + column + 1..start + stride]);
+                add_scaled(
+                    &mut done.sum,
+                    rows[start + column] * inverse,
+                    &rows[start + column + 1..start + stride],
+                );
             }
             for &start in &done.touched {
                 let factor = -strength * inverse * std::mem::take(&mut rows[start + column]);

@@ -8,6 +8,5 @@ mod factor;
 mod front;
 mod plan;
 
-pub(crate) use covariance::Root;
 pub(crate) use factor::{Factor, Target};
 pub(crate) use plan::Plan;

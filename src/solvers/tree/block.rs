@@ -127,12 +127,15 @@ impl<const N: usize> Matrix<N> {
         for k in 0..N {
             // Swap rows only when it matters, as most of these matrices are close to the identity.
             if (k + 1..N).any(|i| self.0[i][k].abs() > 4.0 * self.0[k][k].abs()) {
-                let best = (k + 1..N).fold(k, |best, i| if self.0[i][k].abs() > self.0[best][k].abs() { i } else { best });
+                let best = (k + 1..N).fold(k, |best, i| {
+                    if self.0[i][k].abs() > self.0[best][k].abs() { i } else { best }
+                });
                 self.0.swap(k, best);
                 out.0.swap(k, best);
             }
             let scale = 1.0 / self.0[k][k];
-            let (left, right) = (self.0[k].map(|entry| entry * scale), out.0[k].map(|entry| entry * scale));
+            let (left, right) =
+                (self.0[k].map(|entry| entry * scale), out.0[k].map(|entry| entry * scale));
             for i in 0..N {
                 let factor = self.0[i][k];
                 for j in 0..N {
@@ -260,7 +263,11 @@ macro_rules! entrywise {
         impl<const N: usize> AddAssign for $name<N> {
             #[inline(always)]
             fn add_assign(&mut self, other: Self) {
-                self.0.$flat_mut().iter_mut().zip(other.0.$flat()).for_each(|(own, other)| *own += other);
+                self.0
+                    .$flat_mut()
+                    .iter_mut()
+                    .zip(other.0.$flat())
+                    .for_each(|(own, other)| *own += other);
             }
         }
 
@@ -277,7 +284,11 @@ macro_rules! entrywise {
             type Output = Self;
             #[inline(always)]
             fn sub(mut self, other: Self) -> Self {
-                self.0.$flat_mut().iter_mut().zip(other.0.$flat()).for_each(|(own, other)| *own -= other);
+                self.0
+                    .$flat_mut()
+                    .iter_mut()
+                    .zip(other.0.$flat())
+                    .for_each(|(own, other)| *own -= other);
                 self
             }
         }

@@ -22,6 +22,9 @@ const LEAST_SHARE: f64 = 1e-9;
 /// The same at a single bus, where the rounding error grows with the square of the contrast.
 const MOST_CONTRAST: f64 = 3e6;
 
+/// A flow is a product of a voltage and a current, each far less certain than a reading of it below this, in pu.
+const LEAST_SIGMA: f64 = 1e-5;
+
 /// The responses among a bus's `u` and `λ`.
 #[derive(Clone, Copy)]
 struct Responses<const N: usize> {
@@ -32,8 +35,14 @@ struct Responses<const N: usize> {
 
 impl<const N: usize, const B: usize> Kernel<N, B> {
     /// See [`Tree::covariance`](super::Tree::covariance).
-    pub(super) fn covariance(&mut self, problem: &Problem, state: &[Complex64]) -> Option<LocalCovariance> {
-        if self.eliminate(problem, state) > MOST_CONTRAST {
+    pub(super) fn covariance(
+        &mut self,
+        problem: &Problem,
+        state: &[Complex64],
+    ) -> Option<LocalCovariance> {
+        let is_sharp =
+            self.inputs.others.iter().any(|(_, observation)| observation.sigma < LEAST_SIGMA);
+        if is_sharp || self.eliminate(problem, state, true) > MOST_CONTRAST {
             return None;
         }
         let (topology, width) = (&problem.network.topology, B / 2);
@@ -42,7 +51,8 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
         let mut roots = self.roots.iter().rev();
         // The buses whose children are yet to come, each with its index.
         let mut parents = VecDeque::<(u32, Responses<N>)>::new();
-        for (bus, (record, local)) in self.records.iter().rev().zip(&self.inputs.buses).enumerate() {
+        for (bus, (record, local)) in self.records.iter().rev().zip(&self.inputs.buses).enumerate()
+        {
             let is_root = topology.is_root(bus);
             while parents.front().is_some_and(|(parent, _)| *parent != topology.near[bus]) {
                 parents.pop_front();
@@ -51,7 +61,10 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
                 Some((_, responses)) => *responses,
                 None => Responses { uu: roots.next()?.0, ul: Matrix::ZERO, ll: Matrix::ZERO },
             };
-            let (ratio, impedance) = (ratio::<B>(problem, bus), Repeated::<B>::of(&problem.network.coefficients.impedance, bus));
+            let (ratio, impedance) = (
+                ratio::<B>(problem, bus),
+                Repeated::<B>::of(&problem.network.coefficients.impedance, bus),
+            );
             if let Some(a) = ratio {
                 (ug, gg) = (ug * a.t(), a * gg * a.t());
             }
@@ -61,13 +74,14 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             let (admittance, spread) = (record.admittance, record.spread);
             let (iu, ig) = (admittance * uu + spread * ug.t(), admittance * ug + spread * gg);
             let ii = iu * admittance.t() + ig * spread + spread;
-            let by_u = -(record.through.t() * (record.ui.t() + record.ii * admittance));
-            let by_g = record.through.t() * (-(record.ii * spread)).plus_identity();
+            let (by_u, by_g) = (record.by_voltage, record.by_force);
             let (lu, lg) = (by_u * uu + by_g * ug.t(), by_u * ug + by_g * gg);
-            let ll = lu * by_u.t() + (lg - (record.ii * record.through).t()) * by_g.t();
+            let ll =
+                lu * by_u.t() + lg * by_g.t() + self.own_responses[self.records.len() - 1 - bus];
             let li = lu * admittance.t() + lg * spread + by_g;
             let (vu, vi) = (carried(uu) - impedance * iu, carried(iu.t()) - impedance * ii);
-            let (vv, vl) = (carried(vu.t()) - impedance * vi.t(), carried(lu.t()) - impedance * li.t());
+            let (vv, vl) =
+                (carried(vu.t()) - impedance * vi.t(), carried(lu.t()) - impedance * li.t());
             if !topology.children_of(bus).is_empty() {
                 parents.push_back((bus as u32, Responses { uu: vv, ul: vl, ll }));
             }
@@ -75,9 +89,13 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             let (mut sv, mut ss) = (Matrix::ZERO, Matrix::ZERO);
             let injecting = problem.window.injecting[bus];
             if injecting != 0 {
-                let [voltage, power] = [0, layout.first_power].map(|first| gather::<N, B>(state, layout, first + bus * width));
-                let (mut by_power, mut by_voltage, mut by_current) = (Matrix::<N>::ZERO, Matrix::<N>::ZERO, Matrix::<N>::ZERO);
-                for pair in (0..N / 2).filter(|pair| width == 1 || injecting >> (pair % width) & 1 == 1) {
+                let [voltage, power] = [0, layout.first_power]
+                    .map(|first| gather::<N, B>(state, layout, first + bus * width));
+                let (mut by_power, mut by_voltage, mut by_current) =
+                    (Matrix::<N>::ZERO, Matrix::<N>::ZERO, Matrix::<N>::ZERO);
+                for pair in
+                    (0..N / 2).filter(|pair| width == 1 || injecting >> (pair % width) & 1 == 1)
+                {
                     let drawn = PortCurrent::new(power.complex(pair), voltage.complex(pair));
                     by_power.add_conjugating(pair, drawn.by_power);
                     if is_root {
@@ -102,7 +120,11 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             }
             for snapshot in 0..N / B {
                 pack::<N, B>(table.bus_mut(snapshot, bus), snapshot, &[&[&vv], &[&sv, &ss]]);
-                pack::<N, B>(table.link_mut(snapshot, bus), snapshot, &[&[&uu], &[&vu, &vv], &[&iu, &vi.t(), &ii]]);
+                pack::<N, B>(
+                    table.link_mut(snapshot, bus),
+                    snapshot,
+                    &[&[&uu], &[&vu, &vv], &[&iu, &vi.t(), &ii]],
+                );
             }
         }
         Some(table)
@@ -111,13 +133,18 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
 
 /// Writes one snapshot's part of a lower triangle of blocks, row by row.
 #[inline(always)]
-fn pack<const N: usize, const B: usize>(packed: &mut [f64], snapshot: usize, blocks: &[&[&Matrix<N>]]) {
+fn pack<const N: usize, const B: usize>(
+    packed: &mut [f64],
+    snapshot: usize,
+    blocks: &[&[&Matrix<N>]],
+) {
     let mut next = 0;
     for (block_row, row_of_blocks) in blocks.iter().enumerate() {
         for row in 0..B {
             for (block_column, block) in row_of_blocks.iter().enumerate() {
                 let count = if block_column == block_row { row + 1 } else { B };
-                packed[next..next + count].copy_from_slice(&block.0[snapshot * B + row][snapshot * B..][..count]);
+                packed[next..next + count]
+                    .copy_from_slice(&block.0[snapshot * B + row][snapshot * B..][..count]);
                 next += count;
             }
         }

@@ -2,9 +2,11 @@
 //!
 //! Rows on a bus's own powers are linear, so they are merged once into a mean and a covariance.
 
+use num_complex::Complex64;
+
 use super::block::{Matrix, Vector};
 use crate::{
-    grid::network::NONE,
+    grid::{matrix::IDENTITY, network::NONE},
     jacobian::window::Observation,
     metering::{Quantity, meter::Terminal, slots},
     solvers::{
@@ -20,6 +22,9 @@ const MOST_CONTRAST: f64 = 1e12;
 /// The covariance of a bus's powers is right if it undoes their weights to within this.
 const INVERSION_TOLERANCE: f64 = 1e-4;
 
+/// The weight of a power that is free: too small to pull at anything, and large enough to be inverted.
+const FREE_WEIGHT: f64 = 1e-30;
+
 /// What is read at one bus.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Local<const N: usize> {
@@ -32,6 +37,18 @@ pub(super) struct Local<const N: usize> {
     /// The position in `covariances` if the powers are not independent, else `NONE`.
     pub coupled: u32,
     pub has_voltage: bool,
+    pub fold: Fold,
+}
+
+/// How a step may skip a bus that draws nothing and reads nothing, as most of a low-voltage feeder's do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(super) struct Fold {
+    /// Its whole subtree is such, so no current flows into it.
+    pub is_idle: bool,
+    /// It only passes the current of its one child that is not idle.
+    pub passes: bool,
+    /// Its parent passes its current, so their two lines are as one.
+    pub is_passed: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -63,10 +80,19 @@ impl<const N: usize> Information<N> {
 
 impl<const N: usize> Inputs<N> {
     /// Sorts the rows, and returns whether all are of a kind that the tree can take.
-    pub fn gather(&mut self, problem: &Problem) -> bool {
+    ///
+    /// With `roots_as_loads`, a root's power is a load like any other, which is all but free where it is not read.
+    pub fn gather(&mut self, problem: &Problem, roots_as_loads: bool) -> bool {
         let Problem { network, window, priors, .. } = *problem;
         let (topology, width) = (&network.topology, network.topology.width);
-        let empty = Local { power: Vector::ZERO, variance: Vector::ZERO, voltage: Vector::ZERO, coupled: NONE, has_voltage: false };
+        let empty = Local {
+            power: Vector::ZERO,
+            variance: Vector::ZERO,
+            voltage: Vector::ZERO,
+            coupled: NONE,
+            has_voltage: false,
+            fold: Fold::default(),
+        };
         self.buses.clear();
         self.buses.resize(topology.buses(), empty);
         self.covariances.clear();
@@ -74,7 +100,12 @@ impl<const N: usize> Inputs<N> {
         self.sums.clear();
 
         // `variance` and `power` first collect weights and weighted values.
-        let add_power = |buses: &mut [Local<N>], port: usize, snapshot: u32, part: usize, value: f64, sigma: f64| {
+        let add_power = |buses: &mut [Local<N>],
+                         port: usize,
+                         snapshot: u32,
+                         part: usize,
+                         value: f64,
+                         sigma: f64| {
             let (bus, slot) = if width == 1 { (port, 0) } else { (port / 3, port % 3) };
             let (local, at) = (&mut buses[bus], 2 * (snapshot as usize * width + slot) + part);
             let weight = 1.0 / (sigma * sigma);
@@ -85,32 +116,70 @@ impl<const N: usize> Inputs<N> {
         for observation in &window.observations {
             let (meter, sigma) = (&observation.meter, observation.sigma.max(problem.floor));
             let (bus, at_bus) = (meter.index as usize, meter.terminal == Terminal::Bus);
-            let is_root = topology.is_root(bus);
+            let is_root = !roots_as_loads && at_bus && topology.is_root(bus);
             if let Some((port, part)) = read_port(network, window, meter).filter(|_| !is_root) {
-                add_power(&mut self.buses, port, observation.snapshot, part, observation.value, sigma);
+                add_power(
+                    &mut self.buses,
+                    port,
+                    observation.snapshot,
+                    part,
+                    observation.value,
+                    sigma,
+                );
             } else if at_bus && !is_root && meter.quantity.power_part().is_some() {
                 self.sums.push(Observation { sigma, ..*observation });
             } else if (at_bus && !is_root && !meter.quantity.is_voltage())
-                || (sigma < LEAST_SIGMA && !(is_root && width == 1 && meter.quantity == Quantity::VoltagePu))
+                || (sigma < LEAST_SIGMA
+                    && !(is_root && width == 1 && meter.quantity == Quantity::VoltagePu))
             {
                 return false;
-            } else if meter.quantity == Quantity::VoltagePu && (width == 1 || meter.phase.is_some_and(|phase| !phase.is_delta())) {
-                let at = 2 * (observation.snapshot as usize * width + meter.phase.map_or(0, |phase| phase.slot()));
+            } else if meter.quantity == Quantity::VoltagePu
+                && (width == 1 || meter.phase.is_some_and(|phase| !phase.is_delta()))
+            {
+                let at = 2
+                    * (observation.snapshot as usize * width
+                        + meter.phase.map_or(0, |phase| phase.slot()));
                 let (local, weight) = (&mut self.buses[bus], 1.0 / (sigma * sigma));
                 local.voltage.0[at] += weight;
-                local.voltage.0[at + 1] += (observation.value - local.voltage.0[at + 1]) * (weight / local.voltage.0[at]);
+                local.voltage.0[at + 1] +=
+                    (observation.value - local.voltage.0[at + 1]) * (weight / local.voltage.0[at]);
                 local.has_voltage = true;
             } else {
                 is_synchronised |= meter.quantity.is_synchronised();
                 self.others.push((meter.index, Observation { sigma, ..*observation }));
             }
         }
+        for (island, at) in topology
+            .islands
+            .iter()
+            .filter(|_| roots_as_loads)
+            .flat_map(|island| (0..N).map(move |at| (island, at)))
+        {
+            let weight = &mut self.buses[island.start].variance.0[at];
+            *weight = weight.max(FREE_WEIGHT);
+        }
         for prior in &priors.list {
             let sigma = prior.width * problem.widening();
             match prior.subject {
-                Subject::Power { port, part } => add_power(&mut self.buses, port as usize, prior.snapshot, part.into(), prior.centre, sigma),
+                Subject::Power { port, part } => add_power(
+                    &mut self.buses,
+                    port as usize,
+                    prior.snapshot,
+                    part.into(),
+                    prior.centre,
+                    sigma,
+                ),
                 Subject::Voltage(meter) => {
-                    self.others.push((meter.index, Observation { meter, value: prior.centre, sigma, snapshot: prior.snapshot, reading: 0 }));
+                    self.others.push((
+                        meter.index,
+                        Observation {
+                            meter,
+                            value: prior.centre,
+                            sigma,
+                            snapshot: prior.snapshot,
+                            reading: 0,
+                        },
+                    ));
                 }
             }
         }
@@ -123,12 +192,43 @@ impl<const N: usize> Inputs<N> {
         self.merge_powers(problem)
     }
 
+    /// Marks the buses that a step may skip.
+    pub fn fold(&mut self, problem: &Problem) {
+        let (topology, figures) = (&problem.network.topology, &problem.network.coefficients);
+        let size = topology.width * topology.width;
+        let is_read =
+            |bus: usize| self.others.binary_search_by_key(&(bus as u32), |other| other.0).is_ok();
+        let is_plain =
+            |bus: usize| figures.ratio[bus * size..][..size] == IDENTITY[..size] && !is_read(bus);
+        for bus in (0..topology.buses()).rev().filter(|&bus| problem.window.injecting[bus] == 0) {
+            let has_shunt = figures.total_shunt[bus * size..][..size]
+                .iter()
+                .any(|shunt| *shunt != Complex64::ZERO);
+            if has_shunt || self.buses[bus].has_voltage || !is_plain(bus) {
+                continue;
+            }
+            let mut busy =
+                topology.children_of(bus).filter(|&child| !self.buses[child].fold.is_idle);
+            match (busy.next(), busy.next()) {
+                (None, _) => self.buses[bus].fold.is_idle = true,
+                (Some(child), None) if is_plain(child) => {
+                    (self.buses[bus].fold.passes, self.buses[child].fold.is_passed) = (true, true)
+                }
+                _ => {}
+            }
+        }
+    }
+
     fn merge_powers(&mut self, problem: &Problem) -> bool {
         let (window, width) = (problem.window, problem.network.topology.width);
         let (mut slow, mut sums) = (0, &self.sums[..]);
         for (bus, local) in self.buses.iter_mut().enumerate() {
-            let has_slow = |slow: usize| window.slow.get(slow).is_some_and(|load| (load.port as usize) < (bus + 1) * width);
-            let has_sum = |sums: &[Observation]| sums.first().is_some_and(|sum| sum.meter.index as usize == bus);
+            let has_slow = |slow: usize| {
+                window.slow.get(slow).is_some_and(|load| (load.port as usize) < (bus + 1) * width)
+            };
+            let has_sum = |sums: &[Observation]| {
+                sums.first().is_some_and(|sum| sum.meter.index as usize == bus)
+            };
             if !has_slow(slow) && !has_sum(sums) {
                 for at in 0..N {
                     let weight = local.variance.0[at];
@@ -142,7 +242,8 @@ impl<const N: usize> Inputs<N> {
             (0..N).for_each(|at| information.weights.0[at][at] = local.variance.0[at]);
             while has_sum(sums) {
                 let (sum, mut gradient) = (&sums[0], Vector::ZERO);
-                let first = 2 * sum.snapshot as usize * width + sum.meter.quantity.power_part().unwrap_or(0);
+                let first = 2 * sum.snapshot as usize * width
+                    + sum.meter.quantity.power_part().unwrap_or(0);
                 slots(window.injecting[bus]).for_each(|slot| gradient.0[first + 2 * slot] = 1.0);
                 information.add(&gradient, sum.value, sum.sigma);
                 sums = &sums[1..];
@@ -190,11 +291,14 @@ fn add_slow_load<const N: usize>(
 ) {
     let (window, width) = (problem.window, problem.network.topology.width);
     let load = &window.slow[index];
-    let at = |snapshot: usize, part: usize| 2 * (snapshot * width + load.port as usize % width) + part;
+    let at =
+        |snapshot: usize, part: usize| 2 * (snapshot * width + load.port as usize % width) + part;
     let mean = |factors: [f64; 2]| {
         let mut gradient = Vector::ZERO;
         for snapshot in 0..window.snapshots {
-            (0..2).for_each(|part| gradient.0[at(snapshot, part)] = factors[part] / window.snapshots as f64);
+            (0..2).for_each(|part| {
+                gradient.0[at(snapshot, part)] = factors[part] / window.snapshots as f64
+            });
         }
         gradient
     };
@@ -221,5 +325,9 @@ fn checked_inverse<const N: usize>(weights: Matrix<N>) -> Option<Matrix<N>> {
     let inverse = weights.inverse();
     // The product of the two diagonals is what the inversion has lost in that direction.
     let contrast = |at: usize| weights.0[at][at] * inverse.0[at][at];
-    (0..N).all(|at| (1.0 - INVERSION_TOLERANCE..MOST_CONTRAST * INVERSION_TOLERANCE).contains(&contrast(at))).then_some(inverse)
+    (0..N)
+        .all(|at| {
+            (1.0 - INVERSION_TOLERANCE..MOST_CONTRAST * INVERSION_TOLERANCE).contains(&contrast(at))
+        })
+        .then_some(inverse)
 }

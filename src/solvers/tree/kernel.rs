@@ -15,7 +15,7 @@ use num_complex::Complex64;
 
 use super::{
     block::{Matrix, Repeated, Vector},
-    inputs::Inputs,
+    inputs::{Fold, Inputs},
 };
 use crate::{
     jacobian::{
@@ -29,17 +29,17 @@ use crate::{
 
 /// A subtree, as in the formula above.
 #[derive(Debug, Clone, Copy)]
-struct Subtree<const N: usize> {
+pub(super) struct Subtree<const N: usize> {
     /// `J`
-    stiffness: Matrix<N>,
+    pub stiffness: Matrix<N>,
     /// `h`
-    pull: Vector<N>,
+    pub pull: Vector<N>,
     /// `A`
-    admittance: Matrix<N>,
+    pub admittance: Matrix<N>,
     /// `b`
-    offset: Vector<N>,
+    pub offset: Vector<N>,
     /// `P`
-    spread: Matrix<N>,
+    pub spread: Matrix<N>,
     /// Whether `J` or `h` is other than zero.
     is_informed: bool,
 }
@@ -58,36 +58,44 @@ struct Cost<const N: usize> {
 ///
 /// ```text
 /// i = admittance·u_parent + offset + spread·g
-/// λ = throughᵀ·(g + i_pull − uiᵀ·u_parent − ii·i)
+/// λ = by_voltage·u_parent + by_force·g + constant
 /// ```
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Record<const N: usize> {
     pub admittance: Matrix<N>,
     pub offset: Vector<N>,
     pub spread: Matrix<N>,
-    pub through: Matrix<N>,
-    pub ui: Matrix<N>,
-    pub ii: Matrix<N>,
-    pub i_pull: Vector<N>,
+    pub by_voltage: Matrix<N>,
+    pub by_force: Matrix<N>,
+    pub constant: Vector<N>,
 }
 
 /// The solver for `N = 2·phases·snapshots` and `B = 2·phases`.
 #[derive(Debug, Default)]
 pub(crate) struct Kernel<const N: usize, const B: usize> {
     pub(super) inputs: Inputs<N>,
-    /// From the last bus to the first.
+    /// From the last bus to the first, without those that are folded away.
     pub(super) records: Vec<Record<N>>,
+    /// For covariances only, and in the same order: how each bus's `λ` answers a current drawn at that bus.
+    pub(super) own_responses: Vec<Matrix<N>>,
     /// From the last island to the first, the covariance and the change of its root's voltage.
     pub(super) roots: Vec<(Matrix<N>, Vector<N>)>,
     /// The subtrees whose parents are yet to come. Buses are in breadth-first order, so it is a queue.
     waiting: VecDeque<Subtree<N>>,
+    /// The subtrees at the lower ends of folded chains, and a queue of those chains with their impedance so far.
+    parked: Vec<Subtree<N>>,
+    passing: VecDeque<(usize, Repeated<B>)>,
     /// `(u, λ)` of each bus.
     changes: Vec<(Vector<N>, Vector<N>)>,
 }
 
 /// One bus's part of a window's state, starting at `first` within each snapshot.
 #[inline(always)]
-pub(super) fn gather<const N: usize, const B: usize>(state: &[Complex64], layout: Layout, first: usize) -> Vector<N> {
+pub(super) fn gather<const N: usize, const B: usize>(
+    state: &[Complex64],
+    layout: Layout,
+    first: usize,
+) -> Vector<N> {
     let mut out = Vector::ZERO;
     for pair in 0..N / 2 {
         let value = state[pair / (B / 2) * layout.stride + first + pair % (B / 2)];
@@ -97,8 +105,15 @@ pub(super) fn gather<const N: usize, const B: usize>(state: &[Complex64], layout
 }
 
 #[inline(always)]
-fn scatter<const N: usize, const B: usize>(state: &mut [Complex64], layout: Layout, first: usize, values: &Vector<N>) {
-    (0..N / 2).for_each(|pair| state[pair / (B / 2) * layout.stride + first + pair % (B / 2)] = values.complex(pair));
+pub(super) fn scatter<const N: usize, const B: usize>(
+    state: &mut [Complex64],
+    layout: Layout,
+    first: usize,
+    values: &Vector<N>,
+) {
+    (0..N / 2).for_each(|pair| {
+        state[pair / (B / 2) * layout.stride + first + pair % (B / 2)] = values.complex(pair)
+    });
 }
 
 /// A link's ratio, unless it is the identity, as on every line.
@@ -109,10 +124,83 @@ pub(super) fn ratio<const B: usize>(problem: &Problem, link: usize) -> Option<Re
     (!is_plain).then(|| Repeated::of(ratios, link))
 }
 
+/// The bus alone: its shunts, its loads and its voltage readings. The offset is the whole current.
+/// The power of a bus that `supplies` the others is no load, but follows from theirs.
+#[inline(always)]
+pub(super) fn own_part<const N: usize, const B: usize>(
+    inputs: &Inputs<N>,
+    problem: &Problem,
+    state: &[Complex64],
+    bus: usize,
+    supplies: bool,
+) -> Subtree<N> {
+    let (topology, width) = (&problem.network.topology, B / 2);
+    let (layout, local) = (Layout::of(topology), &inputs.buses[bus]);
+    let voltage = gather::<N, B>(state, layout, bus * width);
+    let shunt = Repeated::<B>::of(&problem.network.coefficients.total_shunt, bus);
+    let mut own = Subtree {
+        stiffness: Matrix::ZERO,
+        pull: Vector::ZERO,
+        admittance: Matrix::ZERO,
+        offset: shunt * voltage,
+        spread: Matrix::ZERO,
+        is_informed: local.has_voltage,
+    };
+    (0..N).for_each(|row| {
+        own.admittance.0[row][row / B * B..][..B].copy_from_slice(&shunt.0.0[row % B])
+    });
+
+    let injecting = problem.window.injecting[bus];
+    if injecting != 0 {
+        let power = gather::<N, B>(state, layout, layout.first_power + bus * width);
+        let mut by_power = Matrix::ZERO;
+        for pair in (0..N / 2).filter(|pair| width == 1 || injecting >> (pair % width) & 1 == 1) {
+            let drawn = PortCurrent::new(power.complex(pair), voltage.complex(pair));
+            if supplies {
+                own.offset.add_complex(pair, drawn.current);
+                continue;
+            }
+            own.offset.add_complex(pair, drawn.by_power * local.power.complex(pair).conj());
+            own.admittance.add_conjugating(pair, drawn.by_voltage);
+            by_power.add_conjugating(pair, drawn.by_power);
+            let (Complex64 { re: x, im: y }, Complex64 { re: p, im: q }) =
+                (drawn.by_power, local.variance.complex(pair));
+            own.spread.add_block(
+                pair,
+                pair,
+                [
+                    [p * x * x + q * y * y, (p - q) * x * y],
+                    [(p - q) * x * y, p * y * y + q * x * x],
+                ],
+            );
+        }
+        if let Some(covariance) = inputs.covariances.get(local.coupled as usize) {
+            own.spread = by_power * *covariance * by_power;
+        }
+    }
+    if local.has_voltage {
+        for pair in 0..N / 2 {
+            let Complex64 { re: weight, im: mean } = local.voltage.complex(pair);
+            let (magnitude, direction) = f64::polar(voltage.complex(pair), Complex64::ONE);
+            let (x, y) = (direction.re, direction.im);
+            own.stiffness.add_block(
+                pair,
+                pair,
+                [[weight * x * x, weight * x * y], [weight * x * y, weight * y * y]],
+            );
+            own.pull.add_complex(pair, direction * (weight * (mean - magnitude)));
+        }
+    }
+    own
+}
+
 impl<const N: usize, const B: usize> Kernel<N, B> {
     /// See [`Tree::prepare`](super::Tree::prepare).
     pub(super) fn prepare(&mut self, problem: &Problem) -> bool {
-        self.inputs.gather(problem)
+        self.inputs.gather(problem, false) && {
+            self.inputs.fold(problem);
+            true
+        }
     }
 
     /// A bus's `λ` in the last step.
@@ -121,17 +209,49 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
     }
 
     /// The pass from the leaves. Returns the most that the readings at one bus have narrowed a variance.
-    pub(super) fn eliminate(&mut self, problem: &Problem, state: &[Complex64]) -> f64 {
+    pub(super) fn eliminate(
+        &mut self,
+        problem: &Problem,
+        state: &[Complex64],
+        for_covariance: bool,
+    ) -> f64 {
         let (topology, figures) = (&problem.network.topology, &problem.network.coefficients);
         let layout = Layout::of(topology);
         self.records.clear();
         self.records.reserve(topology.buses());
         self.roots.clear();
+        self.own_responses.clear();
         self.waiting.clear();
+        self.parked.clear();
         let (mut others, mut contrast) = (&self.inputs.others[..], 0.0);
         for bus in (0..topology.buses()).rev() {
-            let mut below = self.own_part(problem, state, bus);
-            for _ in topology.children_of(bus) {
+            let fold = if for_covariance { Fold::default() } else { self.inputs.buses[bus].fold };
+            if fold.is_idle {
+                continue;
+            }
+            let mut impedance = Repeated::<B>::of(&figures.impedance, bus);
+            let (mut below, mut children) =
+                match fold.passes.then(|| self.passing.pop_front()).flatten() {
+                    Some((slot, beyond)) => {
+                        impedance.0 += beyond.0;
+                        if fold.is_passed {
+                            self.passing.push_back((slot, impedance));
+                            continue;
+                        }
+                        (self.parked[slot], 0)
+                    }
+                    None => (
+                        own_part::<N, B>(&self.inputs, problem, state, bus, topology.is_root(bus)),
+                        topology.children_of(bus).len(),
+                    ),
+                };
+            if children > 0 && !for_covariance {
+                children -= self.inputs.buses[topology.children_of(bus)]
+                    .iter()
+                    .filter(|child| child.fold.is_idle)
+                    .count();
+            }
+            for _ in 0..children {
                 if let Some(child) = self.waiting.pop_front() {
                     below.stiffness += child.stiffness;
                     below.pull += child.pull;
@@ -141,22 +261,35 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
                     below.is_informed |= child.is_informed;
                 }
             }
+            if fold.is_passed {
+                self.passing.push_back((self.parked.len(), impedance));
+                self.parked.push(below);
+                continue;
+            }
             let current = gather::<N, B>(state, layout, layout.first_current + bus * (B / 2));
             below.offset = below.offset - current;
 
             // Through the impedance. A root has a link without one, whose current is its source's.
-            let (ratio, impedance) = (ratio::<B>(problem, bus), Repeated::<B>::of(&figures.impedance, bus));
+            let ratio = ratio::<B>(problem, bus);
             let through = (below.admittance * impedance).plus_identity().inverse();
             let (mut admittance, mut offset) = (through * below.admittance, through * below.offset);
             let mut spread = through * below.spread * through.t();
-            let mut cost = Cost { uu: below.stiffness, ui: Matrix::ZERO, ii: Matrix::ZERO, u_pull: below.pull, i_pull: Vector::ZERO };
+            let mut cost = Cost {
+                uu: below.stiffness,
+                ui: Matrix::ZERO,
+                ii: Matrix::ZERO,
+                u_pull: below.pull,
+                i_pull: Vector::ZERO,
+            };
             if below.is_informed {
                 let stiff = below.stiffness * impedance;
-                (cost.ui, cost.ii, cost.i_pull) = (-stiff, impedance.t() * stiff, -(impedance.t() * below.pull));
+                (cost.ui, cost.ii, cost.i_pull) =
+                    (-stiff, impedance.t() * stiff, -(impedance.t() * below.pull));
             }
             if let Some(a) = ratio {
                 admittance = admittance * a;
-                (cost.uu, cost.ui, cost.u_pull) = (a.t() * cost.uu * a, a.t() * cost.ui, a.t() * cost.u_pull);
+                (cost.uu, cost.ui, cost.u_pull) =
+                    (a.t() * cost.uu * a, a.t() * cost.ui, a.t() * cost.u_pull);
             }
             while let [rest @ .., (owner, observation)] = others
                 && *owner as usize == bus
@@ -167,18 +300,35 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
 
             // The readings below narrow what the loads may add, and what is left is a cost on the parent's voltage.
             let (mut stiffness, mut pull) = (cost.uu, cost.u_pull);
+            let (mut by_voltage, mut by_force, mut constant) =
+                (Matrix::ZERO, through.t(), Vector::ZERO);
             if below.is_informed {
                 let narrowing = (spread * cost.ii).plus_identity();
                 let trace: f64 = (0..N).map(|at| narrowing.0[at][at]).sum();
                 contrast = if trace > contrast { trace } else { contrast };
+                // The forces are damped by the gain, and not found as differences, which would cost their digits.
                 let (gain, before) = (narrowing.inverse(), admittance.t());
+                let per_voltage = gain.t() * (cost.ui.t() + cost.ii * admittance);
+                let at_rest = gain.t_times(&(cost.i_pull - cost.ii * offset));
+                admittance = admittance - spread * per_voltage;
+                offset += spread * at_rest;
                 spread = gain * spread;
-                admittance = gain * admittance - spread * cost.ui.t();
-                offset = gain * offset + spread * cost.i_pull;
-                stiffness += cost.ui * admittance + before * (cost.ui.t() + cost.ii * admittance);
-                pull += before * (cost.i_pull - cost.ii * offset) - cost.ui * offset;
+                stiffness += cost.ui * admittance + before * per_voltage;
+                pull += before * at_rest - cost.ui * offset;
+                (by_voltage, constant, by_force) =
+                    (-(by_force * per_voltage), by_force * at_rest, by_force * gain.t());
             }
-            self.records.push(Record { admittance, offset, spread, through, ui: cost.ui, ii: cost.ii, i_pull: cost.i_pull });
+            self.records.push(Record {
+                admittance,
+                offset,
+                spread,
+                by_voltage,
+                by_force,
+                constant,
+            });
+            if for_covariance {
+                self.own_responses.push(-(by_force * cost.ii * through));
+            }
 
             if topology.is_root(bus) {
                 let covariance = self.root_covariance(problem, state, bus, stiffness);
@@ -187,81 +337,59 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             }
             offset += current;
             if let Some(a) = ratio {
-                (admittance, offset, spread) = (a.t() * admittance, a.t() * offset, a.t() * spread * a);
+                (admittance, offset, spread) =
+                    (a.t() * admittance, a.t() * offset, a.t() * spread * a);
             }
-            self.waiting.push_back(Subtree { stiffness, pull, admittance, offset, spread, is_informed: below.is_informed });
+            self.waiting.push_back(Subtree {
+                stiffness,
+                pull,
+                admittance,
+                offset,
+                spread,
+                is_informed: below.is_informed,
+            });
         }
         contrast
     }
 
-    /// The bus alone: its shunts, its loads and its voltage readings. The offset is the whole current.
-    #[inline(always)]
-    fn own_part(&self, problem: &Problem, state: &[Complex64], bus: usize) -> Subtree<N> {
-        let (topology, width) = (&problem.network.topology, B / 2);
-        let (layout, local) = (Layout::of(topology), &self.inputs.buses[bus]);
-        let voltage = gather::<N, B>(state, layout, bus * width);
-        let shunt = Repeated::<B>::of(&problem.network.coefficients.total_shunt, bus);
-        let mut own = Subtree {
-            stiffness: Matrix::ZERO,
-            pull: Vector::ZERO,
-            admittance: Matrix::ZERO,
-            offset: shunt * voltage,
-            spread: Matrix::ZERO,
-            is_informed: local.has_voltage,
-        };
-        (0..N).for_each(|row| own.admittance.0[row][row / B * B..][..B].copy_from_slice(&shunt.0.0[row % B]));
-
-        let injecting = problem.window.injecting[bus];
-        if injecting != 0 {
-            let power = gather::<N, B>(state, layout, layout.first_power + bus * width);
-            let mut by_power = Matrix::ZERO;
-            for pair in (0..N / 2).filter(|pair| width == 1 || injecting >> (pair % width) & 1 == 1) {
-                let drawn = PortCurrent::new(power.complex(pair), voltage.complex(pair));
-                if topology.is_root(bus) {
-                    own.offset.add_complex(pair, drawn.current);
-                    continue;
-                }
-                own.offset.add_complex(pair, drawn.by_power * local.power.complex(pair).conj());
-                own.admittance.add_conjugating(pair, drawn.by_voltage);
-                by_power.add_conjugating(pair, drawn.by_power);
-                let (Complex64 { re: x, im: y }, Complex64 { re: p, im: q }) = (drawn.by_power, local.variance.complex(pair));
-                own.spread.add_block(pair, pair, [[p * x * x + q * y * y, (p - q) * x * y], [(p - q) * x * y, p * y * y + q * x * x]]);
-            }
-            if let Some(covariance) = self.inputs.covariances.get(local.coupled as usize) {
-                own.spread = by_power * *covariance * by_power;
-            }
-        }
-        if local.has_voltage {
-            for pair in 0..N / 2 {
-                let Complex64 { re: weight, im: mean } = local.voltage.complex(pair);
-                let (magnitude, direction) = f64::polar(voltage.complex(pair), Complex64::ONE);
-                let (x, y) = (direction.re, direction.im);
-                own.stiffness.add_block(pair, pair, [[weight * x * x, weight * x * y], [weight * x * y, weight * y * y]]);
-                own.pull.add_complex(pair, direction * (weight * (mean - magnitude)));
-            }
-        }
-        own
-    }
-
     /// Adds a reading at a bus, or on the link that feeds it.
     #[inline(never)]
-    fn add_reading(problem: &Problem, state: &[Complex64], bus: usize, observation: &Observation, cost: &mut Cost<N>) {
+    fn add_reading(
+        problem: &Problem,
+        state: &[Complex64],
+        bus: usize,
+        observation: &Observation,
+        cost: &mut Cost<N>,
+    ) {
         let (width, snapshot) = (B / 2, observation.snapshot as usize);
         let equations = problem.window.equations(problem.network, state, snapshot);
-        let (mut by_parent, mut by_own, mut by_current) = (Vector::<N>::ZERO, Vector::<N>::ZERO, Vector::<N>::ZERO);
-        let predicted = equations.read(&observation.meter, &mut |variable, gradient| match variable {
-            Variable::Voltage(node) if node / width == bus => by_own.add_complex(snapshot * width + node % width, gradient),
-            Variable::Voltage(node) => by_parent.add_complex(snapshot * width + node % width, gradient),
-            Variable::Current(conductor) => by_current.add_complex(snapshot * width + conductor % width, gradient),
-            // Only a root's power comes here, and it is −V·conj(I) of the current that feeds the root.
-            Variable::Power(port) => {
-                let (voltage, pair) = (equations.state.voltage[port], snapshot * width + port % width);
-                by_own.add_complex(pair, gradient * PortCurrent::new(equations.state.power[port], voltage).current);
-                by_current.add_complex(pair, -gradient.conj() * voltage);
-            }
-        });
+        let (mut by_parent, mut by_own, mut by_current) =
+            (Vector::<N>::ZERO, Vector::<N>::ZERO, Vector::<N>::ZERO);
+        let predicted =
+            equations.read(&observation.meter, &mut |variable, gradient| match variable {
+                Variable::Voltage(node) if node / width == bus => {
+                    by_own.add_complex(snapshot * width + node % width, gradient)
+                }
+                Variable::Voltage(node) => {
+                    by_parent.add_complex(snapshot * width + node % width, gradient)
+                }
+                Variable::Current(conductor) => {
+                    by_current.add_complex(snapshot * width + conductor % width, gradient)
+                }
+                // Only a root's power comes here, and it is −V·conj(I) of the current that feeds the root.
+                Variable::Power(port) => {
+                    let (voltage, pair) =
+                        (equations.state.voltage[port], snapshot * width + port % width);
+                    by_own.add_complex(
+                        pair,
+                        gradient * PortCurrent::new(equations.state.power[port], voltage).current,
+                    );
+                    by_current.add_complex(pair, -gradient.conj() * voltage);
+                }
+            });
         by_parent += ratio::<B>(problem, bus).map_or(by_own, |a| a.t() * by_own);
-        by_current = by_current - Repeated::<B>::of(&problem.network.coefficients.impedance, bus).t() * by_own;
+        by_current = by_current
+            - Repeated::<B>::of(&problem.network.coefficients.impedance, bus).t() * by_own;
         let weight = 1.0 / (observation.sigma * observation.sigma);
         let pull = weight * observation.residual(predicted);
         cost.uu.add_outer(weight, &by_parent, &by_parent);
@@ -273,7 +401,13 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
 
     /// The inverse of a root's stiffness within the directions in which its voltage may move.
     #[inline(never)]
-    fn root_covariance(&self, problem: &Problem, state: &[Complex64], bus: usize, stiffness: Matrix<N>) -> Matrix<N> {
+    fn root_covariance(
+        &self,
+        problem: &Problem,
+        state: &[Complex64],
+        bus: usize,
+        stiffness: Matrix<N>,
+    ) -> Matrix<N> {
         let (topology, width) = (&problem.network.topology, B / 2);
         let voltage = gather::<N, B>(state, Layout::of(topology), bus * width);
         let is_free = topology.source_at(bus) == Some(true);
@@ -282,7 +416,11 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
         for pair in 0..N / 2 {
             let (snapshot, value) = (pair / width, voltage.complex(pair));
             let leader = if is_free { pair } else { snapshot * width };
-            let turns = self.inputs.synchronised.get(snapshot * topology.islands.len() + topology.island_of(bus)) == Some(&true)
+            let turns = self
+                .inputs
+                .synchronised
+                .get(snapshot * topology.islands.len() + topology.island_of(bus))
+                == Some(&true)
                 || leader % width != 0;
             let turn = if turns { [-value.im, value.re] } else { [0.0; 2] };
             basis.add_block(leader, pair, [[value.re, value.im], turn]);
@@ -294,24 +432,40 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
 
     /// Takes a full step; see [`Tree::step`](super::Tree::step).
     pub(super) fn step(&mut self, problem: &Problem, state: &mut [Complex64]) -> f64 {
-        self.eliminate(problem, state);
+        self.eliminate(problem, state, false);
         let (topology, width) = (&problem.network.topology, B / 2);
         let layout = Layout::of(topology);
         self.changes.clear();
         self.changes.reserve(topology.buses());
         let mut roots = self.roots.iter().rev();
         let (mut most, mut total) = (Vector::<N>::ZERO, Vector::<N>::ZERO);
-        for (bus, (record, local)) in self.records.iter().rev().zip(&self.inputs.buses).enumerate() {
+        let mut records = self.records.iter().rev();
+        for (bus, local) in self.inputs.buses.iter().enumerate() {
             let (first, injecting) = (bus * width, problem.window.injecting[bus]);
             let parent = self.changes.get(topology.near[bus] as usize).copied();
-            let (above, mut force) = parent.unwrap_or_else(|| (roots.next().map_or(Vector::ZERO, |root| root.1), Vector::ZERO));
+            let (above, mut force) = parent.unwrap_or_else(|| {
+                (roots.next().map_or(Vector::ZERO, |root| root.1), Vector::ZERO)
+            });
             let mut carried = above;
             if let Some(a) = ratio::<B>(problem, bus) {
                 (carried, force) = (a * above, a * force);
             }
-            let current = record.admittance * above + record.offset + record.spread * force;
-            let multiplier = record.through.t_times(&(force + record.i_pull - record.ui.t_times(&above) - record.ii * current));
-            let change = carried - Repeated::<B>::of(&problem.network.coefficients.impedance, bus) * current;
+            let flowing =
+                |bus: usize| gather::<N, B>(state, layout, layout.first_current + bus * width);
+            let (current, multiplier) = if local.fold.is_idle {
+                (-flowing(bus), force)
+            } else if local.fold.is_passed {
+                (flowing(topology.near[bus] as usize) - flowing(bus), force)
+            } else if let Some(record) = records.next() {
+                (
+                    record.admittance * above + record.offset + record.spread * force,
+                    record.by_voltage * above + record.by_force * force + record.constant,
+                )
+            } else {
+                return f64::NAN;
+            };
+            let change =
+                carried - Repeated::<B>::of(&problem.network.coefficients.impedance, bus) * current;
             self.changes.push((change, multiplier));
 
             let voltage = gather::<N, B>(state, layout, first);
@@ -324,10 +478,22 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             if injecting != 0 {
                 let power = gather::<N, B>(state, layout, layout.first_power + first);
                 let mut new = Vector::ZERO;
-                for pair in (0..N / 2).filter(|pair| width == 1 || injecting >> (pair % width) & 1 == 1) {
+                for pair in
+                    (0..N / 2).filter(|pair| width == 1 || injecting >> (pair % width) & 1 == 1)
+                {
                     let drawn = PortCurrent::new(power.complex(pair), voltage.complex(pair));
-                    let supplied = || (voltage + change).complex(pair) * (drawn.current - current.complex(pair)).conj();
-                    new.add_complex(pair, if parent.is_some() { drawn.by_power * multiplier.complex(pair).conj() } else { supplied() });
+                    let supplied = || {
+                        (voltage + change).complex(pair)
+                            * (drawn.current - current.complex(pair)).conj()
+                    };
+                    new.add_complex(
+                        pair,
+                        if parent.is_some() {
+                            drawn.by_power * multiplier.complex(pair).conj()
+                        } else {
+                            supplied()
+                        },
+                    );
                 }
                 if parent.is_some() {
                     new = match self.inputs.covariances.get(local.coupled as usize) {
@@ -344,6 +510,10 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
                 total.0[at] += size;
             }
         }
-        if total.0.iter().all(|sum| sum.is_finite()) { most.0.into_iter().fold(0.0, f64::max) } else { f64::NAN }
+        if total.0.iter().all(|sum| sum.is_finite()) {
+            most.0.into_iter().fold(0.0, f64::max)
+        } else {
+            f64::NAN
+        }
     }
 }

@@ -9,6 +9,7 @@ mod block;
 mod covariance;
 mod inputs;
 mod kernel;
+mod mesh;
 mod modes;
 #[cfg(test)]
 mod tests;
@@ -17,7 +18,11 @@ use num_complex::Complex64;
 
 use super::{local::LocalCovariance, problem::Problem, sweep};
 use kernel::Kernel;
+use mesh::Mesh;
 use modes::Modes;
+
+/// The most that one full step may move a voltage on a meshed grid, in pu.
+pub(crate) const LONGEST_STEP: f64 = 0.4;
 
 macro_rules! solvers {
     ($($name:ident: $solver:ty = $size:pat,)*) => {
@@ -33,10 +38,10 @@ macro_rules! solvers {
             /// Takes in a problem, and returns whether it is one that this solver can do, and do accurately.
             pub fn prepare(&mut self, problem: &Problem) -> bool {
                 let topology = &problem.network.topology;
-                if !sweep::applies(problem.network) || topology.ports_per_bus != topology.width || problem.priors.memory.is_some() {
+                if topology.ports_per_bus != topology.width || problem.priors.memory.is_some() {
                     return false;
                 }
-                match (problem.window.snapshots, topology.width) {
+                match (problem.window.snapshots, topology.width, sweep::applies(problem.network)) {
                     $($size if !matches!(self, Self::$name(_)) => *self = Self::$name(Box::default()),
                     $size => {})*
                     _ => return false,
@@ -60,13 +65,15 @@ macro_rules! solvers {
 }
 
 solvers! {
-    One: Kernel<2, 2> = (1, 1),
-    Two: Kernel<4, 2> = (2, 1),
-    Three: Kernel<6, 2> = (3, 1),
-    Four: Kernel<8, 2> = (4, 1),
-    Long: Modes<2> = (5.., 1),
-    ThreePhase: Kernel<6, 6> = (1, 3),
-    LongThreePhase: Modes<6> = (2.., 3),
+    One: Kernel<2, 2> = (1, 1, true),
+    Two: Kernel<4, 2> = (2, 1, true),
+    Three: Kernel<6, 2> = (3, 1, true),
+    Four: Kernel<8, 2> = (4, 1, true),
+    Long: Modes<2> = (5.., 1, true),
+    ThreePhase: Kernel<6, 6> = (1, 3, true),
+    LongThreePhase: Modes<6> = (2.., 3, true),
+    Meshed: Mesh<2, 4> = (1, 1, false),
+    TwoMeshed: Mesh<4, 8> = (2, 1, false),
 }
 
 impl Tree {
@@ -78,7 +85,8 @@ impl Tree {
     /// The covariances at a state, if the window is short and rounding leaves them enough digits.
     pub fn covariance(problem: &Problem, state: &[Complex64]) -> Option<LocalCovariance> {
         let mut tree = Self::default();
-        let is_short = problem.window.snapshots * problem.network.topology.width <= 4;
+        let is_short = problem.window.snapshots * problem.network.topology.width <= 4
+            && sweep::applies(problem.network);
         match (is_short && tree.prepare(problem), &mut tree) {
             (true, Self::One(kernel)) => kernel.covariance(problem, state),
             (true, Self::Two(kernel)) => kernel.covariance(problem, state),

@@ -6,9 +6,9 @@
 //! and only mode 0 feels the forecasts. The snapshots are nearly the same, so solving those modes gives a good
 //! step for the exact force, and Anderson's mixing of the last steps makes up the difference.
 
-use std::{collections::VecDeque, f64::consts::PI};
+use std::f64::consts::PI;
 
-use faer::{Mat, linalg::solvers::SolveLstsq};
+use faer::Mat;
 use num_complex::Complex64;
 
 use super::{
@@ -25,6 +25,7 @@ use crate::{
     },
     solvers::{
         linear::largest,
+        mixing::Mixer,
         priors::{Prior, Priors},
         problem::{EXACT_SIGMA, Problem},
         sweep::sweep,
@@ -33,8 +34,8 @@ use crate::{
 
 /// The transform is a dense matrix, whose square of the snapshots would dominate beyond this many.
 const MOST_SNAPSHOTS: usize = 2048;
-/// How many earlier steps are mixed in.
-const HISTORY: usize = 8;
+/// A pass gives the force of the problem as linearised before it. After a move of this many pu, that takes another.
+const FAR: f64 = 0.01;
 /// The reference snapshot is swept until its voltages move by less than this, in pu, or this many times.
 const SETTLED: (f64, usize) = (1e-14, 60);
 
@@ -52,14 +53,22 @@ pub(crate) struct Modes<const N: usize> {
     own: [Mat<f64>; 2],
     /// Where the next step is to hold the slow loads; empty before the first.
     next: Mat<f64>,
-    /// Of the last steps, what the modes asked for and where that would have led.
-    history: VecDeque<[Mat<f64>; 2]>,
+    mixer: Mixer,
 }
 
 impl<const N: usize> Default for Modes<N> {
     fn default() -> Self {
-        let (kernel, inputs, single, history) = Default::default();
-        Self { kernel, inputs, single, reference: 0, cosines: Mat::new(), own: [Mat::new(), Mat::new()], next: Mat::new(), history }
+        let (kernel, inputs, single, mixer) = Default::default();
+        Self {
+            kernel,
+            inputs,
+            single,
+            reference: 0,
+            cosines: Mat::new(),
+            own: [Mat::new(), Mat::new()],
+            next: Mat::new(),
+            mixer,
+        }
     }
 }
 
@@ -79,8 +88,13 @@ fn drift_weight(window: &Window, column: usize, snapshot: usize) -> f64 {
 fn facts(problem: &Problem, load: usize, mut visit: impl FnMut([f64; 2], f64, f64)) {
     let load = &problem.window.slow[load];
     let ratio = load.ratio.map(|(ratio, sigma)| ([-ratio, 1.0], 0.0, sigma));
-    let forecasts = [[1.0, 0.0], [0.0, 1.0]].into_iter().zip(load.forecast).filter_map(|(factors, fact)| Some((factors, fact?.0, fact?.1)));
-    forecasts.chain(ratio).for_each(|(factors, value, sigma)| visit(factors, value, sigma.max(problem.floor).powi(-2)));
+    let forecasts = [[1.0, 0.0], [0.0, 1.0]]
+        .into_iter()
+        .zip(load.forecast)
+        .filter_map(|(factors, fact)| Some((factors, fact?.0, fact?.1)));
+    forecasts.chain(ratio).for_each(|(factors, value, sigma)| {
+        visit(factors, value, sigma.max(problem.floor).powi(-2))
+    });
 }
 
 impl<const N: usize> Modes<N> {
@@ -89,7 +103,9 @@ impl<const N: usize> Modes<N> {
         let window = problem.window;
         let (snapshots, columns) = (window.snapshots, 2 * window.slow.len());
         let is_constant = |column, snapshot| drift_weight(window, column, snapshot).is_infinite();
-        if snapshots > MOST_SNAPSHOTS || (0..columns).any(|k| (2..snapshots).any(|t| is_constant(k, t) != is_constant(k, 1))) {
+        if snapshots > MOST_SNAPSHOTS
+            || (0..columns).any(|k| (2..snapshots).any(|t| is_constant(k, t) != is_constant(k, 1)))
+        {
             return false;
         }
         self.single.snapshots = 1;
@@ -97,19 +113,29 @@ impl<const N: usize> Modes<N> {
         self.inputs.resize_with(snapshots, Inputs::default);
         self.own = [Mat::zeros(snapshots, columns), Mat::zeros(snapshots, columns)];
         let mut priors = vec![Priors::default(); snapshots];
-        problem.priors.list.iter().for_each(|prior| priors[prior.snapshot as usize].list.push(Prior { snapshot: 0, ..*prior }));
+        problem.priors.list.iter().for_each(|prior| {
+            priors[prior.snapshot as usize].list.push(Prior { snapshot: 0, ..*prior })
+        });
         let (mut rest, mut fullest) = (&window.observations[..], 0);
         for (snapshot, inputs) in self.inputs.iter_mut().enumerate() {
             let own;
-            (own, rest) = rest.split_at(rest.partition_point(|observation| observation.snapshot as usize == snapshot));
+            (own, rest) = rest.split_at(
+                rest.partition_point(|observation| observation.snapshot as usize == snapshot),
+            );
             if own.len() > fullest || (own.len() == fullest && snapshot <= snapshots / 2) {
                 (self.reference, fullest) = (snapshot, own.len());
             }
             self.single.observations.clear();
-            self.single.observations.extend(own.iter().map(|observation| Observation { snapshot: 0, ..*observation }));
-            if !inputs.gather(&Problem { window: &self.single, priors: &priors[snapshot], ..*problem }) {
+            self.single
+                .observations
+                .extend(own.iter().map(|observation| Observation { snapshot: 0, ..*observation }));
+            if !inputs.gather(
+                &Problem { window: &self.single, priors: &priors[snapshot], ..*problem },
+                false,
+            ) {
                 return false;
             }
+            inputs.fold(problem);
             for column in 0..columns {
                 let (bus, at) = position::<N>(window, column);
                 let local = &mut inputs.buses[bus];
@@ -124,10 +150,12 @@ impl<const N: usize> Modes<N> {
         if self.cosines.nrows() != snapshots {
             let count = snapshots as f64;
             let scale = |mode: usize| (if mode == 0 { 1.0 } else { 2.0 } / count).sqrt();
-            self.cosines = Mat::from_fn(snapshots, snapshots, |k, t| scale(k) * (PI * k as f64 * (t as f64 + 0.5) / count).cos());
+            self.cosines = Mat::from_fn(snapshots, snapshots, |k, t| {
+                scale(k) * (PI * k as f64 * (t as f64 + 0.5) / count).cos()
+            });
         }
         self.next = Mat::new();
-        self.history.clear();
+        self.mixer.forget();
         true
     }
 
@@ -140,8 +168,12 @@ impl<const N: usize> Modes<N> {
             if column.is_multiple_of(2) { power.re } else { power.im }
         };
         if self.next.nrows() == 0 {
-            let source = |snapshot, column| if drift_weight(window, column, 1).is_infinite() { 0 } else { snapshot };
-            self.next = Mat::from_fn(snapshots, columns, |t, column| part(&state[source(t, column) * layout.stride..], column));
+            let source = |snapshot, column| {
+                if drift_weight(window, column, 1).is_infinite() { 0 } else { snapshot }
+            };
+            self.next = Mat::from_fn(snapshots, columns, |t, column| {
+                part(&state[source(t, column) * layout.stride..], column)
+            });
         }
         let held = std::mem::replace(&mut self.next, Mat::new());
 
@@ -152,12 +184,16 @@ impl<const N: usize> Modes<N> {
                 let (bus, at) = position::<N>(window, column);
                 self.kernel.inputs.buses[bus].power.0[at] = held[(snapshot, column)];
             }
-            size = largest([size, self.kernel.step(&Problem { window: &self.single, ..*problem }, one)]);
+            let mut pass = || self.kernel.step(&Problem { window: &self.single, ..*problem }, one);
+            let moved = pass();
+            size = largest([size, moved, if moved > FAR { pass() } else { 0.0 }]);
             std::mem::swap(&mut self.kernel.inputs, &mut self.inputs[snapshot]);
             for (index, load) in window.slow.iter().enumerate() {
                 let ((bus, at), port) = (position::<N>(window, 2 * index), load.port as usize);
-                let pull = PortCurrent::new(Complex64::ZERO, one[port]).by_power * self.kernel.multiplier(bus).complex(at / 2).conj();
-                (force[(snapshot, 2 * index)], force[(snapshot, 2 * index + 1)]) = (pull.re, pull.im);
+                let pull = PortCurrent::new(Complex64::ZERO, one[port]).by_power
+                    * self.kernel.multiplier(bus).complex(at / 2).conj();
+                (force[(snapshot, 2 * index)], force[(snapshot, 2 * index + 1)]) =
+                    (pull.re, pull.im);
             }
         }
         if columns == 0 || size.is_nan() {
@@ -166,11 +202,23 @@ impl<const N: usize> Modes<N> {
         self.add_own_forces(problem, &held, &mut force);
 
         let mut modes = &self.cosines * force;
-        self.solve_modes(problem, &state[self.reference * layout.stride..][..layout.stride], &mut modes);
+        self.solve_modes(
+            problem,
+            &state[self.reference * layout.stride..][..layout.stride],
+            &mut modes,
+        );
         let asked = self.cosines.transpose() * modes;
         let size = if asked.is_all_finite() { size.max(asked.norm_max()) } else { f64::NAN };
-        let led_to = &held + &asked;
-        self.next = self.mix(asked, led_to);
+        let pairs = |matrix: &Mat<f64>| -> Vec<Complex64> {
+            let at = |k: usize, part: usize| matrix[(k % snapshots, k / snapshots * 2 + part)];
+            (0..snapshots * columns / 2).map(|k| Complex64::new(at(k, 0), at(k, 1))).collect()
+        };
+        let mut next = pairs(&(&held + asked));
+        self.mixer.mix(&pairs(&held), &mut next);
+        self.next = Mat::from_fn(snapshots, columns, |t, column| {
+            let power = next[column / 2 * snapshots + t];
+            if column.is_multiple_of(2) { power.re } else { power.im }
+        });
         size
     }
 
@@ -179,8 +227,12 @@ impl<const N: usize> Modes<N> {
         let snapshots = problem.window.snapshots;
         for column in 0..held.ncols() {
             for t in 0..snapshots {
-                force[(t, column)] += self.own[0][(t, column)] * (self.own[1][(t, column)] - held[(t, column)]);
-                if let Some(weight) = (t > 0).then(|| drift_weight(problem.window, column, t)).filter(|weight| weight.is_finite()) {
+                force[(t, column)] +=
+                    self.own[0][(t, column)] * (self.own[1][(t, column)] - held[(t, column)]);
+                if let Some(weight) = (t > 0)
+                    .then(|| drift_weight(problem.window, column, t))
+                    .filter(|weight| weight.is_finite())
+                {
                     let tension = weight * (held[(t, column)] - held[(t - 1, column)]);
                     force[(t, column)] -= tension;
                     force[(t - 1, column)] += tension;
@@ -190,9 +242,13 @@ impl<const N: usize> Modes<N> {
         for load in 0..held.ncols() / 2 {
             let mean = [0, 1].map(|part| held.col(2 * load + part).sum() / snapshots as f64);
             facts(problem, load, |factors, value, weight| {
-                let pull = weight * (value - factors[0] * mean[0] - factors[1] * mean[1]) / snapshots as f64;
+                let pull = weight * (value - factors[0] * mean[0] - factors[1] * mean[1])
+                    / snapshots as f64;
                 for (part, factor) in factors.into_iter().enumerate() {
-                    force.col_mut(2 * load + part).iter_mut().for_each(|entry| *entry += pull * factor);
+                    force
+                        .col_mut(2 * load + part)
+                        .iter_mut()
+                        .for_each(|entry| *entry += pull * factor);
                 }
             });
         }
@@ -200,17 +256,23 @@ impl<const N: usize> Modes<N> {
 
     /// Turns each mode's force into its step, on a copy of the reference snapshot whose readings fit exactly.
     fn solve_modes(&mut self, problem: &Problem, reference: &[Complex64], modes: &mut Mat<f64>) {
-        let (network, window, layout) = (problem.network, problem.window, Layout::of(&problem.network.topology));
+        let (network, window, layout) =
+            (problem.network, problem.window, Layout::of(&problem.network.topology));
         let mut rest = reference.to_vec();
-        let _ = (0..SETTLED.1).find(|_| sweep(network, &window.injecting, &mut layout.view_mut(&mut rest, 0)) < SETTLED.0);
+        let _ = (0..SETTLED.1).find(|_| {
+            sweep(network, &window.injecting, &mut layout.view_mut(&mut rest, 0)) < SETTLED.0
+        });
         let inputs = &mut self.kernel.inputs;
         inputs.clone_from(&self.inputs[self.reference]);
         for (bus, local) in inputs.buses.iter_mut().enumerate() {
             local.power = gather::<N, N>(&rest, layout, layout.first_power + bus * (N / 2));
-            (0..N / 2).for_each(|phase| local.voltage.0[2 * phase + 1] = rest[bus * (N / 2) + phase].norm_sqr().sqrt());
+            (0..N / 2).for_each(|phase| {
+                local.voltage.0[2 * phase + 1] = rest[bus * (N / 2) + phase].norm_sqr().sqrt()
+            });
         }
         for (_, observation) in &mut inputs.others {
-            observation.value = self.single.equations(network, &rest, 0).read(&observation.meter, &mut ignore);
+            observation.value =
+                self.single.equations(network, &rest, 0).read(&observation.meter, &mut ignore);
         }
         for column in (0..modes.ncols()).step_by(2) {
             let bus = position::<N>(window, column).0;
@@ -223,7 +285,8 @@ impl<const N: usize> Modes<N> {
 
         let count = window.snapshots as f64;
         let mean_weights = |column: usize| {
-            let drift: f64 = (1..window.snapshots).map(|snapshot| drift_weight(window, column, snapshot)).sum();
+            let drift: f64 =
+                (1..window.snapshots).map(|snapshot| drift_weight(window, column, snapshot)).sum();
             (drift / (count - 1.0), self.own[0].col(column).sum() / count)
         };
         let weights: Vec<(f64, f64)> = (0..modes.ncols()).map(mean_weights).collect();
@@ -234,43 +297,38 @@ impl<const N: usize> Modes<N> {
                 let mut block = Matrix::<2>::ZERO;
                 if mode == 0 {
                     (0..2).for_each(|part| block.0[part][part] = weights[2 * index + part].1);
-                    facts(problem, index, |factors, _, weight| block.add_outer(weight / count, &Vector(factors), &Vector(factors)));
+                    facts(problem, index, |factors, _, weight| {
+                        block.add_outer(weight / count, &Vector(factors), &Vector(factors))
+                    });
                     block = block.inverse();
                 } else {
-                    (0..2).for_each(|part| block.0[part][part] = 1.0 / (stiffness * weights[2 * index + part].0 + weights[2 * index + part].1));
+                    (0..2).for_each(|part| {
+                        block.0[part][part] = 1.0
+                            / (stiffness * weights[2 * index + part].0
+                                + weights[2 * index + part].1)
+                    });
                 }
-                let shift = block * Vector([modes[(mode, 2 * index)], modes[(mode, 2 * index + 1)]]);
-                let ((bus, at), power) = (position::<N>(window, 2 * index), rest[layout.first_power + load.port as usize]);
+                let shift =
+                    block * Vector([modes[(mode, 2 * index)], modes[(mode, 2 * index + 1)]]);
+                let ((bus, at), power) = (
+                    position::<N>(window, 2 * index),
+                    rest[layout.first_power + load.port as usize],
+                );
                 let local = &mut self.kernel.inputs.buses[bus];
-                (local.power.0[at], local.power.0[at + 1]) = (power.re + shift.0[0], power.im + shift.0[1]);
+                (local.power.0[at], local.power.0[at + 1]) =
+                    (power.re + shift.0[0], power.im + shift.0[1]);
                 let covariance = &mut self.kernel.inputs.covariances[local.coupled as usize];
-                (0..2).for_each(|part| covariance.0[at + part][at..at + 2].copy_from_slice(&block.0[part]));
+                (0..2).for_each(|part| {
+                    covariance.0[at + part][at..at + 2].copy_from_slice(&block.0[part])
+                });
             }
             moved.clone_from(&rest);
             self.kernel.step(&Problem { window: &self.single, ..*problem }, &mut moved);
             for (index, load) in window.slow.iter().enumerate() {
-                let change = moved[layout.first_power + load.port as usize] - rest[layout.first_power + load.port as usize];
+                let change = moved[layout.first_power + load.port as usize]
+                    - rest[layout.first_power + load.port as usize];
                 (modes[(mode, 2 * index)], modes[(mode, 2 * index + 1)]) = (change.re, change.im);
             }
         }
-    }
-
-    /// Anderson's mixing: the combination of where the last steps led whose asked-for steps cancel best.
-    fn mix(&mut self, asked: Mat<f64>, led_to: Mat<f64>) -> Mat<f64> {
-        let (rows, entries) = (asked.nrows(), asked.nrows() * asked.ncols());
-        let flat = |matrix: &Mat<f64>, entry: usize| matrix[(entry % rows, entry / rows)];
-        let mut next = led_to.clone();
-        if !self.history.is_empty() && entries > HISTORY {
-            let differences = Mat::from_fn(entries, self.history.len(), |entry, k| flat(&asked, entry) - flat(&self.history[k][0], entry));
-            let shares = differences.qr().solve_lstsq(Mat::from_fn(entries, 1, |entry, _| flat(&asked, entry)));
-            if shares.is_all_finite() {
-                for (k, [_, earlier]) in self.history.iter().enumerate() {
-                    next -= (&led_to - earlier) * faer::Scale(shares[(k, 0)]);
-                }
-            }
-        }
-        self.history.push_front([asked, led_to]);
-        self.history.truncate(HISTORY);
-        next
     }
 }

@@ -1,0 +1,331 @@
+//! Gauss-Newton steps on a balanced meshed grid, with blocks of fixed size.
+//!
+//! Each bus is what it is on the tree: a cost on its voltage, and a current that follows it give or take a
+//! covariance. With the currents eliminated through the admittances `Y`, the optimality conditions are
+//!
+//! ```text
+//! ⎡  −J     (A + Y)ᵀ ⎤ ⎡ u ⎤   ⎡ −h ⎤
+//! ⎣ A + Y      P     ⎦ ⎣ λ ⎦ = ⎣ −b ⎦
+//! ```
+//!
+//! which is symmetric, has the pattern of the grid, and is factorised with pivoting inside each bus's block.
+
+use faer::{
+    dyn_stack::{MemBuffer, MemStack},
+    sparse::{SymbolicSparseColMatRef, linalg::amd},
+};
+use num_complex::Complex64;
+
+use super::{
+    block::{Matrix, Vector},
+    inputs::Inputs,
+    kernel::{gather, own_part, scatter},
+};
+use crate::{
+    grid::network::{NONE, Topology},
+    jacobian::{
+        equations::PortCurrent,
+        variables::{Layout, Variable},
+    },
+    solvers::{linear::largest, problem::Problem},
+};
+
+/// Admittances are formed, so no impedance may be smaller than this, in pu.
+const LEAST_IMPEDANCE: f64 = 1e-7;
+/// The weight that holds a root's angle during a step. It outweighs any reading that this solver takes.
+const HELD_ANGLE: f64 = 1e16;
+
+/// The order of elimination and the pattern of the factor, which depend on the grid alone.
+#[derive(Debug, Default)]
+struct Pattern {
+    /// Each bus's place in the order.
+    place: Vec<u32>,
+    /// Column `k` of the factor has the later places `rows[starts[k]..starts[k + 1]]`, sorted.
+    starts: Vec<usize>,
+    rows: Vec<u32>,
+    /// For each link the entry that joins its buses, or `NONE`.
+    entry: Vec<u32>,
+}
+
+impl Pattern {
+    fn new(topology: &Topology) -> Option<Self> {
+        let buses = topology.buses();
+        let (mut starts, mut earlier) = (vec![0_u32], Vec::with_capacity(topology.links()));
+        for bus in 0..buses {
+            let others = topology.links_at(bus).map(|(link, far)| topology.end(link, !far) as u32);
+            earlier.extend(others.filter(|&other| (other as usize) < bus));
+            starts.push(earlier.len() as u32);
+        }
+        let graph =
+            SymbolicSparseColMatRef::new_unsorted_checked(buses, buses, &starts, None, &earlier);
+        let (mut order, mut place) = (vec![0_u32; buses], vec![0_u32; buses]);
+        let mut memory =
+            MemBuffer::new(amd::order_maybe_unsorted_scratch::<u32>(buses, earlier.len()));
+        amd::order_maybe_unsorted(
+            &mut order,
+            &mut place,
+            graph,
+            amd::Control::default(),
+            MemStack::new(&mut memory),
+        )
+        .ok()?;
+
+        // A column has its bus's later neighbours, and what the columns that end in it pass on.
+        let mut pattern = Self { place, starts: vec![0], ..Self::default() };
+        let (mut first_child, mut sibling, mut column) =
+            (vec![NONE; buses], vec![NONE; buses], Vec::new());
+        for (own, &bus) in order.iter().enumerate() {
+            column.clear();
+            column.extend(
+                topology
+                    .links_at(bus as usize)
+                    .map(|(link, far)| pattern.place[topology.end(link, !far)]),
+            );
+            let mut child = first_child[own];
+            while child != NONE {
+                column.extend(pattern.column(child as usize));
+                child = sibling[child as usize];
+            }
+            column.retain(|&row| row as usize > own);
+            column.sort_unstable();
+            column.dedup();
+            if let Some(&parent) = column.first() {
+                sibling[own] = std::mem::replace(&mut first_child[parent as usize], own as u32);
+            }
+            pattern.rows.extend(&column);
+            pattern.starts.push(pattern.rows.len());
+        }
+        let entry = |link: usize| {
+            let [a, b] = [false, true].map(|far| pattern.place[topology.end(link, far)]);
+            let column = a.min(b) as usize;
+            (pattern.starts[column] + pattern.column(column).partition_point(|&row| row < a.max(b)))
+                as u32
+        };
+        pattern.entry = (0..topology.links())
+            .map(|link| if topology.near[link] == NONE { NONE } else { entry(link) })
+            .collect();
+        Some(pattern)
+    }
+
+    #[inline]
+    fn column(&self, place: usize) -> &[u32] {
+        &self.rows[self.starts[place]..self.starts[place + 1]]
+    }
+}
+
+/// The solver for `N = 2·snapshots` and `M = 2·N`. A bus's unknowns are `u` and then `λ`.
+#[derive(Debug, Default)]
+pub(crate) struct Mesh<const N: usize, const M: usize> {
+    inputs: Inputs<N>,
+    /// A solver serves one grid, so this is made once.
+    pattern: Option<Pattern>,
+    admittance: Vec<Complex64>,
+    diagonal: Vec<Matrix<M>>,
+    /// The blocks below the diagonal, and after the factorisation those of the unit lower triangle.
+    lower: Vec<Matrix<M>>,
+    solution: Vec<Vector<M>>,
+    scratch: Vec<Matrix<M>>,
+}
+
+impl<const N: usize, const M: usize> Mesh<N, M> {
+    /// See [`Tree::prepare`](super::Tree::prepare).
+    pub fn prepare(&mut self, problem: &Problem) -> bool {
+        let (topology, impedance) =
+            (&problem.network.topology, &problem.network.coefficients.impedance);
+        if self.pattern.is_none()
+            && topology.real_links().all(|link| impedance[link].l1_norm() > LEAST_IMPEDANCE)
+        {
+            self.pattern = Pattern::new(topology);
+            self.admittance = impedance.iter().map(Complex64::inv).collect();
+        }
+        self.pattern.is_some() && self.inputs.gather(problem, true)
+    }
+
+    /// See [`Tree::step`](super::Tree::step).
+    pub fn step(&mut self, problem: &Problem, state: &mut [Complex64]) -> f64 {
+        let Some(pattern) = self.pattern.take() else { return f64::NAN };
+        self.assemble(problem, &pattern, state);
+        self.solve(&pattern);
+        let size = self.advance(problem, &pattern, state);
+        self.pattern = Some(pattern);
+        size
+    }
+
+    fn assemble(&mut self, problem: &Problem, pattern: &Pattern, state: &[Complex64]) {
+        let (topology, figures) = (&problem.network.topology, &problem.network.coefficients);
+        let layout = Layout::of(topology);
+        self.diagonal.resize(topology.buses(), Matrix::ZERO);
+        self.solution.resize(topology.buses(), Vector::ZERO);
+        self.lower.clear();
+        self.lower.resize(pattern.rows.len(), Matrix::ZERO);
+        for (bus, &place) in pattern.place.iter().enumerate() {
+            let mut own = own_part::<N, 2>(&self.inputs, problem, state, bus, false);
+            if topology.is_root(bus) {
+                let (islands, island) = (topology.islands.len(), topology.island_of(bus));
+                for snapshot in (0..N / 2)
+                    .filter(|t| self.inputs.synchronised.get(t * islands + island) != Some(&true))
+                {
+                    let mut turn = Vector::ZERO;
+                    turn.add_complex(
+                        snapshot,
+                        Complex64::I * state[snapshot * layout.stride + bus],
+                    );
+                    own.stiffness.add_outer(HELD_ANGLE, &turn, &turn);
+                }
+            }
+            let (block, target) =
+                (&mut self.diagonal[place as usize], &mut self.solution[place as usize]);
+            for i in 0..N {
+                (target.0[i], target.0[N + i]) = (-own.pull.0[i], -own.offset.0[i]);
+                for j in 0..N {
+                    (block.0[i][j], block.0[N + i][N + j]) =
+                        (-own.stiffness.0[i][j], own.spread.0[i][j]);
+                    (block.0[N + i][j], block.0[j][N + i]) =
+                        (own.admittance.0[i][j], own.admittance.0[i][j]);
+                }
+            }
+        }
+
+        // `λ` of one bus against `u` of another, and its mirror image.
+        let couple = |block: &mut Matrix<M>, of_column: Complex64, of_row: Complex64| {
+            for snapshot in 0..N / 2 {
+                block.add_linear(N / 2 + snapshot, snapshot, of_column);
+                block.add_linear(snapshot, N / 2 + snapshot, of_row.conj());
+            }
+        };
+        for link in topology.real_links() {
+            let [near, far] =
+                [false, true].map(|far| pattern.place[topology.end(link, far)] as usize);
+            let (ratio, admittance) = (figures.ratio[link], self.admittance[link]);
+            let (own, near_by_far, far_by_near) =
+                (admittance * ratio.norm_sqr(), -ratio.conj() * admittance, -admittance * ratio);
+            couple(&mut self.diagonal[near], own, own);
+            couple(&mut self.diagonal[far], admittance, admittance);
+            let between = &mut self.lower[pattern.entry[link] as usize];
+            if near > far {
+                couple(between, near_by_far, far_by_near)
+            } else {
+                couple(between, far_by_near, near_by_far)
+            }
+            for snapshot in 0..N / 2 {
+                let one = layout.view(state, snapshot);
+                let current = admittance
+                    * (ratio * one.voltage[topology.end(link, false)]
+                        - one.voltage[topology.end(link, true)]);
+                self.solution[near].add_complex(N / 2 + snapshot, -ratio.conj() * current);
+                self.solution[far].add_complex(N / 2 + snapshot, current);
+            }
+        }
+        self.add_other_readings(problem, pattern, state);
+    }
+
+    /// Adds the readings on links, and those at a bus that are not of its load or its voltage magnitude.
+    fn add_other_readings(&mut self, problem: &Problem, pattern: &Pattern, state: &[Complex64]) {
+        let (topology, figures) = (&problem.network.topology, &problem.network.coefficients);
+        for (index, observation) in &self.inputs.others {
+            let (link, snapshot, bus) =
+                (*index as usize, observation.snapshot as usize, observation.meter.bus(topology));
+            // By the voltage of its own bus, and by that at the link's other end.
+            let (mut gradient, mut other) = ([Vector::<M>::ZERO; 2], None);
+            let predicted = problem.window.equations(problem.network, state, snapshot).read(
+                &observation.meter,
+                &mut |variable, term| {
+                    if let Variable::Current(_) = variable {
+                        let is_far = topology.end(link, true) == bus;
+                        other = Some(topology.end(link, !is_far));
+                        gradient[usize::from(is_far)].add_complex(
+                            snapshot,
+                            (self.admittance[link] * figures.ratio[link]).conj() * term,
+                        );
+                        gradient[usize::from(!is_far)]
+                            .add_complex(snapshot, -self.admittance[link].conj() * term);
+                    } else {
+                        gradient[0].add_complex(snapshot, term);
+                    }
+                },
+            );
+            let weight = -1.0 / (observation.sigma * observation.sigma);
+            for (bus, gradient) in [Some(bus), other].into_iter().flatten().zip(&gradient) {
+                self.diagonal[pattern.place[bus] as usize].add_outer(weight, gradient, gradient);
+                self.solution[pattern.place[bus] as usize]
+                    .add_scaled(weight * observation.residual(predicted), gradient);
+            }
+            if let Some(other) = other {
+                let later = usize::from(pattern.place[other] > pattern.place[bus]);
+                self.lower[pattern.entry[link] as usize].add_outer(
+                    weight,
+                    &gradient[later],
+                    &gradient[1 - later],
+                );
+            }
+        }
+    }
+
+    /// Factorises as `L·D·Lᵀ` and solves, in place.
+    fn solve(&mut self, pattern: &Pattern) {
+        for place in 0..self.diagonal.len() {
+            let (first, rows) = (pattern.starts[place], pattern.column(place));
+            let (inverse, own) = (self.diagonal[place].inverse(), self.solution[place]);
+            self.solution[place] = inverse * own;
+            self.scratch.clear();
+            self.scratch.extend(self.lower[first..first + rows.len()].iter().map(Matrix::t));
+            for (offset, &row) in rows.iter().enumerate() {
+                let factor = self.lower[first + offset] * inverse;
+                self.lower[first + offset] = factor;
+                let row = row as usize;
+                self.solution[row] = self.solution[row] - factor * own;
+                self.diagonal[row] = self.diagonal[row] - factor * self.scratch[offset];
+                for (&column, transposed) in rows[..offset].iter().zip(&self.scratch) {
+                    let at = pattern.starts[column as usize]
+                        + pattern.column(column as usize).partition_point(|&k| (k as usize) < row);
+                    self.lower[at] = self.lower[at] - factor * *transposed;
+                }
+            }
+        }
+        for place in (0..self.diagonal.len()).rev() {
+            let later = pattern.column(place).iter().zip(&self.lower[pattern.starts[place]..]);
+            self.solution[place] = later.fold(self.solution[place], |rest, (&row, factor)| {
+                rest - factor.t_times(&self.solution[row as usize])
+            });
+        }
+    }
+
+    fn advance(&self, problem: &Problem, pattern: &Pattern, state: &mut [Complex64]) -> f64 {
+        let (topology, layout) = (&problem.network.topology, Layout::of(&problem.network.topology));
+        let mut size = largest(
+            self.solution.iter().flat_map(|unknowns| &unknowns.0[..N]).map(|change| change.abs()),
+        );
+        let length = (super::LONGEST_STEP / size).min(1.0);
+        for (bus, (&place, local)) in pattern.place.iter().zip(&self.inputs.buses).enumerate() {
+            let (unknowns, mut voltage) =
+                (&self.solution[place as usize], gather::<N, 2>(state, layout, bus));
+            if problem.window.injecting[bus] != 0 {
+                let mut pull = Vector::ZERO;
+                for snapshot in 0..N / 2 {
+                    let by_power =
+                        PortCurrent::new(Complex64::ZERO, voltage.complex(snapshot)).by_power;
+                    pull.add_complex(
+                        snapshot,
+                        by_power * unknowns.complex(N / 2 + snapshot).conj(),
+                    );
+                }
+                let mut power = gather::<N, 2>(state, layout, layout.first_power + bus);
+                let change = self.inputs.covariance(local) * pull + local.power - power;
+                power.add_scaled(length, &change);
+                scatter::<N, 2>(state, layout, layout.first_power + bus, &power);
+                size = largest(change.0.into_iter().map(f64::abs).chain([size]));
+            }
+            (0..N).for_each(|at| voltage.0[at] += length * unknowns.0[at]);
+            scatter::<N, 2>(state, layout, bus, &voltage);
+        }
+        for one in state.chunks_exact_mut(layout.stride) {
+            for link in topology.real_links() {
+                let drop = problem.network.coefficients.ratio[link]
+                    * one[topology.end(link, false)]
+                    - one[topology.end(link, true)];
+                one[layout.first_current + link] = self.admittance[link] * drop;
+            }
+        }
+        size
+    }
+}
