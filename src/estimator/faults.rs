@@ -26,6 +26,9 @@ const FEWEST_SNAPSHOTS: usize = 3;
 const OFF: f64 = 3.0;
 /// A pattern explains the readings if it misses them by less than this, in the mean square of sigmas.
 const EXPLAINED: f64 = 4.0;
+/// A meter is suspect only if its typical reading is off by this share of the worst single one. Less is what
+/// one gross error smears over its neighbours.
+const TYPICAL: f64 = 0.3;
 /// How many of the worst meters are tried, as a fault shows in its neighbours' residuals too.
 const MOST_TRIED: usize = 6;
 
@@ -85,7 +88,7 @@ impl Fit<'_> {
         let suspects = if self.window.snapshots < FEWEST_SNAPSHOTS {
             Vec::new()
         } else {
-            self.persistent_suspects(linear, in_sigmas)
+            self.persistent_suspects(linear, in_sigmas, (OFF - 1.0).max(TYPICAL * rival.sqrt()))
         };
         if suspects.is_empty() {
             return Ok(false);
@@ -125,8 +128,8 @@ impl Fit<'_> {
         self.optimise()
     }
 
-    /// The observations of each of the meters whose typical normalised residual is the largest, if it is large.
-    fn persistent_suspects(&self, linear: &Linear, in_sigmas: &[(f64, f64)]) -> Vec<Vec<usize>> {
+    /// The observations of each of the meters whose typical normalised residual is the largest, if it exceeds `least`.
+    fn persistent_suspects(&self, linear: &Linear, in_sigmas: &[(f64, f64)], least: f64) -> Vec<Vec<usize>> {
         let mut meters = FxHashMap::<_, Vec<(usize, f64)>>::default();
         // Two meters on one quantity are told apart by their order within each snapshot.
         let mut seen = FxHashMap::<_, u32>::default();
@@ -154,7 +157,7 @@ impl Fit<'_> {
             .into_values()
             .filter(|readings| readings.len() >= FEWEST_SNAPSHOTS))
         .map(|readings| (median(&readings), readings.iter().map(|reading| reading.0).collect()))
-        .filter(|(size, _)| *size > OFF - 1.0)
+        .filter(|(size, _)| *size > least)
         .collect();
         ranked.sort_by(|a, b| b.0.total_cmp(&a.0).then_with(|| a.1.cmp(&b.1)));
         let worst = ranked.first().map_or(0.0, |meter| meter.0);

@@ -179,19 +179,6 @@ impl Factor {
         }
         matrix
     }
-
-    /// The covariance of every column with any combination of columns.
-    pub fn covariances(&self, entries: &[(u32, f64)]) -> Vec<f64> {
-        let mut shares = vec![0.0; self.width];
-        self.decorrelate(entries)
-            .into_iter()
-            .for_each(|(column, share)| shares[column as usize] = share);
-        let mut covariances = Vec::new();
-        self.substitute(&mut covariances, |triangle, pivot| {
-            shares[triangle.columns[pivot] as usize] * triangle.sigmas[pivot]
-        });
-        covariances
-    }
 }
 
 /// Fills in the pivots' rows of a root whose other rows, `old` entries wide, are known.

@@ -188,16 +188,7 @@ impl Factor {
     }
 
     /// The step that meets the exact rows and minimises the others.
-    pub fn solve(&self, step: &mut Vec<f64>) {
-        self.substitute(step, |triangle, pivot| triangle.row(pivot)[triangle.columns.len()]);
-    }
-
-    /// Back substitution, with the right-hand side that `target` gives each pivot.
-    pub(super) fn substitute(
-        &self,
-        solution: &mut Vec<f64>,
-        target: impl Fn(&Triangle, usize) -> f64,
-    ) {
+    pub fn solve(&self, solution: &mut Vec<f64>) {
         solution.clear();
         solution.resize(self.width, 0.0);
         let mut local = Vec::new();
@@ -211,7 +202,7 @@ impl Factor {
                     .zip(&local[pivot + 1..])
                     .map(|(r, x)| r * x)
                     .sum();
-                local[pivot] = target(&triangle, pivot) - known;
+                local[pivot] = triangle.row(pivot)[triangle.columns.len()] - known;
                 solution[triangle.columns[pivot] as usize] = local[pivot];
             }
         }

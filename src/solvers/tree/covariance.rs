@@ -20,7 +20,7 @@ use crate::{
 /// too few digits are left.
 const LEAST_SHARE: f64 = 1e-9;
 /// The same at a single bus, where the rounding error grows with the square of the contrast.
-const MOST_CONTRAST: f64 = 3e6;
+const MOST_CONTRAST: f64 = 3e5;
 
 /// A flow is a product of a voltage and a current, each far less certain than a reading of it below this, in pu.
 const LEAST_SIGMA: f64 = 1e-5;
