@@ -129,7 +129,12 @@ impl Fit<'_> {
     }
 
     /// The observations of each of the meters whose typical normalised residual is the largest, if it exceeds `least`.
-    fn persistent_suspects(&self, linear: &Linear, in_sigmas: &[(f64, f64)], least: f64) -> Vec<Vec<usize>> {
+    fn persistent_suspects(
+        &self,
+        linear: &Linear,
+        in_sigmas: &[(f64, f64)],
+        least: f64,
+    ) -> Vec<Vec<usize>> {
         let mut meters = FxHashMap::<_, Vec<(usize, f64)>>::default();
         // Two meters on one quantity are told apart by their order within each snapshot.
         let mut seen = FxHashMap::<_, u32>::default();

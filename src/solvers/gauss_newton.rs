@@ -218,7 +218,10 @@ impl GaussNewton {
                 break;
             }
             setbacks += usize::from(size > 0.8 * previous);
-            if !size.is_finite() || setbacks > MOST_SETBACKS {
+            if !size.is_finite()
+                || setbacks > MOST_SETBACKS
+                || (size > 1.0 && size > 1e3 * previous)
+            {
                 break;
             }
             if is_slow {
@@ -275,9 +278,11 @@ impl GaussNewton {
             outcome.iterations += 1;
             let size = size_of(&step);
             let enough = if outcome.iterations > PATIENCE { SMALL_GAIN } else { NEGLIGIBLE_GAIN };
-            let arrived = has_arrived(size, previous, &self.priors)
-                || (gain < enough && size > 0.3 * previous);
-            let (mut length, mut accepted) = (1.0, None);
+            let is_tiny =
+                has_arrived(size, previous, &self.priors) && size < NEARLY_THERE * NEARLY_THERE;
+            let arrived = is_tiny || (gain < enough && size > 0.3 * previous);
+            // A long step that gains nothing would only leave the floor of the valley.
+            let (mut length, mut accepted) = (if arrived && !is_tiny { 0.0 } else { 1.0 }, None);
             // Once steps have had to be shortened, a mix of the last ones tends to do better.
             if swings && !arrived {
                 trial.clone_from(state);
@@ -302,7 +307,9 @@ impl GaussNewton {
                 }
                 let new_cost = task.problem(&self.priors).linearise(&trial, &mut self.linear);
                 let promised = length * (2.0 - length) * gain;
-                if cost - new_cost >= 0.25 * promised || gain < NEGLIGIBLE_GAIN {
+                if cost - new_cost
+                    >= 0.25 * promised - if gain < NEGLIGIBLE_GAIN { SMALL_GAIN } else { 0.0 }
+                {
                     accepted = Some((new_cost, None));
                     break;
                 }
