@@ -381,7 +381,7 @@ fn no_load_voltage(
         voltage.extend(BALANCED[..width].iter().map(|phase| phase * Complex64::cis(angle)));
         for bus in island.start + 1..island.end {
             let parent = topology.near[bus] as usize * width;
-            for phase in 0..width {
+            for (phase, balanced) in BALANCED.iter().enumerate().take(width) {
                 let row = &coefficients.ratio[(bus * width + phase) * width..][..width];
                 let mut carried: Complex64 =
                     row.iter().zip(&voltage[parent..]).map(|(ratio, v)| ratio * v).sum();
@@ -389,12 +389,12 @@ fn no_load_voltage(
                 if let Some(row) = coefficients.far_ratio.chunks(3).nth(3 * bus + phase) {
                     let turned: Complex64 = row.iter().zip(BALANCED).map(|(r, v)| r * v).sum();
                     if turned != ZERO {
-                        carried *= BALANCED[phase] / turned;
+                        carried *= balanced / turned;
                     }
                 }
                 if width == 3 && carried == ZERO && topology.live[bus] >> phase & 1 == 1 {
                     // A phase that arrives through a loop and not from the parent.
-                    carried = BALANCED[phase] * Complex64::cis(angle);
+                    carried = balanced * Complex64::cis(angle);
                 }
                 voltage.push(carried);
             }

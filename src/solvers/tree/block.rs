@@ -101,10 +101,9 @@ impl<const N: usize> Matrix<N> {
 
     #[inline(always)]
     pub fn add_block(&mut self, row: usize, column: usize, block: [[f64; 2]; 2]) {
-        for i in 0..2 {
-            for j in 0..2 {
-                self.0[2 * row + i][2 * column + j] += block[i][j];
-            }
+        for (i, [left, right]) in block.into_iter().enumerate() {
+            self.0[2 * row + i][2 * column] += left;
+            self.0[2 * row + i][2 * column + 1] += right;
         }
     }
 
