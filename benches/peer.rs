@@ -210,11 +210,11 @@ fn relax(request: &Value) -> Outcome<Value> {
     let mut flows = vec![vec![[f64::NAN; 2]; grid.branches().len()]; snapshots.len()];
     for (variable, &value) in relaxation.variables().iter().zip(&solution.values) {
         match &variable.unknown {
-            Unknown::SquaredVoltage(Some(id)) => {
+            Unknown::SquaredVoltage { bus: Some(id), .. } => {
                 let bus = grid.buses().iter().position(|bus| bus.id == *id);
                 squared[variable.snapshot][bus.ok_or("a variable of an unknown bus")?] = value;
             }
-            Unknown::Flow(Some(branch), part) => {
+            Unknown::Flow { branch: Some(branch), part, .. } => {
                 flows[variable.snapshot][*branch][usize::from(*part != Part::Real)] =
                     value * relaxation.base_kva() / 1e3;
             }
@@ -223,7 +223,7 @@ fn relax(request: &Value) -> Outcome<Value> {
     }
     Ok(json!({
         "seconds": shortest(request, || (), solve)?,
-        "converged": solution.converged,
+        "converged": solution.converged(),
         "objective": solution.objective,
         "squared_voltages": squared,
         "flows": flows,

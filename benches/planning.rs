@@ -64,8 +64,8 @@ fn large(name: &str, grid: &Grid) -> Result {
     {
         let probing = Probing::new(grid, metering)
             .inverters(loads(&[4]).map(|load| Inverter::new(&load.place, 4.0 * load.p_kw)))
-            .voltage_limits_pu(0.94, 1.02)
-            .load_range(0.5, 1.5)
+            .voltage_limits_pu(0.94..=1.02)
+            .load_range(0.5..=1.5)
             .snapshots(4);
         time(name, || probed(&probing))?;
     }
@@ -82,7 +82,7 @@ fn main() -> Result {
     let solar = grid.loads().iter().filter(|load| sunny.contains(&load.place));
     let probing = Probing::new(&grid, &Scenario::C.metering(&grid)?)
         .inverters(solar.map(|load| Inverter::new(&load.place, 4.0 * load.p_kw)))
-        .voltage_limits_pu(0.88, 1.10);
+        .voltage_limits_pu(0.88..=1.10);
     time("probing, Scenario C, 2 steps", || probed(&probing))?;
     time("probing, Scenario C, 4 steps", || probed(&probing.snapshots(4)))?;
 

@@ -4,10 +4,7 @@ mod common;
 
 use std::{io::Write, path::PathBuf, process::ExitCode};
 
-use feederscope::{
-    Accuracy, Id, Metering, Observability, ObservabilityOptions, Phase, Place, Sensor, Site,
-    formats,
-};
+use feederscope::{Accuracy, Id, Metering, Observability, Phase, Place, Sensor, Site, formats};
 use lexopt::prelude::*;
 
 const HELP: &str = "\
@@ -70,7 +67,7 @@ fn main() -> ExitCode {
 fn parse(arguments: &mut lexopt::Parser) -> common::Result<Option<Request>> {
     let mut request = Request::default();
     while let Some(argument) = arguments.next()? {
-        let accuracy = request.accuracy.unwrap_or(ObservabilityOptions::TYPICAL_ACCURACY);
+        let accuracy = request.accuracy.unwrap_or(Accuracy::TYPICAL);
         match argument {
             Long("metered") => request.metered.extend(common::ids(arguments, "--metered")?),
             Long("unmetered") => request.unmetered.extend(common::ids(arguments, "--unmetered")?),
@@ -116,13 +113,13 @@ fn metering(request: &Request) -> common::Result<Metering> {
     let path = request.grid.as_ref().ok_or_else(|| common::usage("GRID is missing"))?;
     let readings = match &request.readings {
         Some(path) => {
-            Some(formats::read_readings(&common::read(path)?).map_err(common::in_file(path))?)
+            Some(formats::read_readings(common::read(path)?).map_err(common::in_file(path))?)
         }
         None => None,
     };
     let loads = match &request.loads {
         Some(path) => {
-            formats::read_unmetered(&common::read(path)?).map_err(common::in_file(path))?
+            formats::read_unmetered(common::read(path)?).map_err(common::in_file(path))?
         }
         None => Vec::new(),
     };
@@ -174,7 +171,7 @@ fn check(request: &Request, out: &mut dyn Write) -> common::Result {
         options = options.accuracy(accuracy);
     }
     if request.no_precision {
-        options = options.skip_precision();
+        options = options.skip_precision(true);
     }
     let report = options.check(metering.grid(), &metering)?;
     let fewest = request.fewest.map(|limit| report.fewest_snapshots(limit)).transpose()?;

@@ -136,10 +136,10 @@ fn probe(request: &Request, out: &mut dyn Write) -> common::Result {
     if let Some((lowest, highest)) =
         request.limits.or(layout.grid.is_none().then_some((0.88, 1.10)))
     {
-        probing = probing.voltage_limits_pu(lowest, highest);
+        probing = probing.voltage_limits_pu(lowest..=highest);
     }
     if let Some((lowest, highest)) = request.range {
-        probing = probing.load_range(lowest, highest);
+        probing = probing.load_range(lowest..=highest);
     }
     if let Some(path) = &request.ranges {
         let range = |row: &Row| {

@@ -58,7 +58,7 @@ fn readings_that_no_grid_could_carry_are_rejected() {
         );
         assert!(
             cleaned.status() == Status::Converged
-                && voltage_gap(cleaned.state(0), clean.state(0)) < 0.01,
+                && voltage_gap(cleaned.state(0).unwrap(), clean.state(0).unwrap()) < 0.01,
             "{cleaned}"
         );
     }
@@ -78,7 +78,7 @@ fn robust_losses_shrug_off_outliers() {
         let gap = |loss| {
             let estimate = estimator(&metering).loss(loss).solve(&run.snapshots).unwrap();
             assert_eq!(estimate.status(), Status::Converged);
-            voltage_gap(estimate.state(1), clean.state(1))
+            voltage_gap(estimate.state(1).unwrap(), clean.state(1).unwrap())
         };
         let plain = gap(Loss::LeastSquares);
         assert!(gap(Loss::Huber) < 0.2 * plain && gap(Loss::LeastAbsolute) < 0.2 * plain);

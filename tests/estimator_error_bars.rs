@@ -118,7 +118,7 @@ fn intervals_cover_95_percent_on_three_phases_and_in_loops() {
                 );
                 coverage.add(
                     "voltage",
-                    estimate.at(0).voltage(&place).unwrap().magnitude_pu,
+                    estimate.at(0).unwrap().voltage(&place).unwrap().magnitude_pu,
                     truth.voltage(&place).unwrap().magnitude_pu,
                 );
             }
@@ -138,7 +138,7 @@ fn scenario_a_with_the_papers_noise_is_never_confidently_wrong() {
         let run = sunny(&metering).accuracy(accuracy).seed(seed).run().unwrap();
         let estimate = estimator(&metering).solve(&run.snapshots).unwrap();
         assert_eq!(estimate.status(), Status::Converged, "seed {seed}");
-        assert!(estimate.at(0).voltage(814).unwrap().magnitude_pu.sigma < 0.011);
+        assert!(estimate.at(0).unwrap().voltage(814).unwrap().magnitude_pu.sigma < 0.011);
         let mut is_sound = true;
         for (found, truth) in estimate.snapshots().zip(&run.truth) {
             for place in metering.grid().places() {
@@ -202,7 +202,7 @@ fn scenario_b_is_answered_where_it_can_be() {
 fn the_chance_of_a_violation_matches_its_frequency() {
     let grid = chain(3).build().unwrap();
     let estimate = solve(&grid, &[Snapshot::new([Reading::voltage_pu(0, 1.04, 0.01)])]).unwrap();
-    let voltage = estimate.at(0).voltage(0).unwrap().magnitude_pu;
+    let voltage = estimate.at(0).unwrap().voltage(0).unwrap().magnitude_pu;
     approx::assert_relative_eq!(
         voltage.probability_above(1.05).unwrap(),
         0.158_655,
@@ -213,7 +213,10 @@ fn the_chance_of_a_violation_matches_its_frequency() {
         0.045_500,
         max_relative = 1e-3
     );
-    assert_eq!(estimate.at(0).current_a(Site::flow(1, 2)).unwrap().probability_above(10.0), None);
+    assert_eq!(
+        estimate.at(0).unwrap().current_a(Site::flow(1, 2)).unwrap().probability_above(10.0),
+        None
+    );
 }
 
 #[test]

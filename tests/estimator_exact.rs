@@ -97,7 +97,7 @@ fn scenario_c_is_solved_or_its_second_solution_is_found() {
         assert!(is_true(&first) || others.iter().any(is_true), "seed {seed}: {first}");
         for other in &others {
             assert!(other.residuals().iter().all(|residual| residual.residual.abs() < 1e-6));
-            assert!(voltage_gap(other.state(0), first.state(0)) > 1e-5);
+            assert!(voltage_gap(other.state(0).unwrap(), first.state(0).unwrap()) > 1e-5);
         }
         with_others += usize::from(!others.is_empty());
     }
@@ -163,7 +163,10 @@ fn each_kind_of_reading_finds_a_hidden_load() {
                 .filter(|_| !is_exact)
                 .for_each(|reading| reading.sigma = 1e-4);
             let estimate = estimator(&metering).solve(&[snapshot]).unwrap();
-            assert!(voltage_gap(estimate.state(0), &truth) < 1e-8, "set {set}: {estimate}");
+            assert!(
+                voltage_gap(estimate.state(0).unwrap(), &truth) < 1e-8,
+                "set {set}: {estimate}"
+            );
             assert!(
                 (estimate.load(3).unwrap().p_kw.value - 160.0).abs() < 1e-3,
                 "set {set}: {estimate}"
@@ -180,7 +183,10 @@ fn phasors_set_the_angle_of_the_whole_island() {
     let metering =
         Metering::builder(&grid).sensor(Sensor::new(Quantity::VoltageAngleDeg, 2)).build().unwrap();
     let snapshot = noiseless(&metering, &truth, &METERS.angle_deg(0.1));
-    assert!(voltage_gap(estimator(&metering).solve(&[snapshot]).unwrap().state(0), &truth) < 1e-8);
+    assert!(
+        voltage_gap(estimator(&metering).solve(&[snapshot]).unwrap().state(0).unwrap(), &truth)
+            < 1e-8
+    );
 }
 
 #[test]
@@ -200,7 +206,8 @@ fn two_sources_and_a_loop_of_switches_are_estimated() {
         Metering::builder(&grid).sensors(Sensor::power(Site::flow(0, 1))).build().unwrap();
     let estimate = estimator(&metering).solve(&[noiseless(&metering, &truth, &METERS)]).unwrap();
     assert!(
-        voltage_gap(estimate.state(0), &truth) < 1e-8 && estimate.undetermined().is_empty(),
+        voltage_gap(estimate.state(0).unwrap(), &truth) < 1e-8
+            && estimate.undetermined().is_empty(),
         "{estimate}"
     );
 }

@@ -36,7 +36,7 @@ fn the_last_bus_of_a_chain_is_named_when_no_reading_reaches_it() {
     assert_eq!(estimate.undetermined().loads, [3.into(), 4.into()]);
     assert!(estimate.to_string().contains("undetermined voltages: 4"));
     for bus in 0..4 {
-        let voltage = estimate.at(0).voltage(bus).unwrap().magnitude_pu;
+        let voltage = estimate.at(0).unwrap().voltage(bus).unwrap().magnitude_pu;
         assert!(
             (voltage.value - truth.voltage(bus).unwrap().magnitude_pu).abs() < 1e-6
                 && voltage.sigma < 0.002
@@ -98,7 +98,7 @@ fn the_power_base_and_the_bus_ids_change_nothing() {
         let estimate = solve(&grid, &[disputed(&grid, &ids[2..])]).unwrap();
         (
             estimate.load(&ids[3]).unwrap().p_kw,
-            estimate.at(0).voltage(&ids[3]).unwrap().magnitude_pu,
+            estimate.at(0).unwrap().voltage(&ids[3]).unwrap().magnitude_pu,
         )
     };
     let (load, voltage) = build(1.0, [0, 1, 2, 3].map(Id::from));
@@ -130,9 +130,9 @@ fn loads_across_a_switch_or_a_tiny_line_keep_their_own_power() {
         for snapshots in [1, 5] {
             let estimate = solve(&grid, &vec![read(&grid).1; snapshots]).unwrap();
             let (own, other, flow) = (
-                estimate.at(0).load(3).unwrap().p_kw,
+                estimate.at(0).unwrap().load(3).unwrap().p_kw,
                 estimate.load(2).unwrap().p_kw,
-                estimate.at(0).flow(Site::flow(2, 3)).unwrap().p_kw,
+                estimate.at(0).unwrap().flow(Site::flow(2, 3)).unwrap().p_kw,
             );
             approx::assert_relative_eq!(
                 [own.value, own.sigma, other.value, flow.value, flow.sigma][..],
@@ -153,8 +153,10 @@ fn two_meters_on_one_quantity_give_their_weighted_mean() {
         Reading::q_kvar(1, 0.0, 1.0),
     ];
     let estimate = solve(&chain(2).build().unwrap(), &[Snapshot::new(readings)]).unwrap();
-    let (load, voltage) =
-        (estimate.load(1).unwrap().p_kw, estimate.state(0).voltage(0).unwrap().magnitude_pu);
+    let (load, voltage) = (
+        estimate.load(1).unwrap().p_kw,
+        estimate.state(0).unwrap().voltage(0).unwrap().magnitude_pu,
+    );
     approx::assert_relative_eq!(
         [load.value, load.sigma, voltage][..],
         [109.0, 2.4, 1.01][..],
@@ -181,9 +183,9 @@ fn an_open_line_de_energises_what_is_behind_it() {
             (grid.de_energised().collect::<Vec<_>>(), estimate.de_energised_readings()),
             (vec![&3.into()], 2)
         );
-        assert_eq!(estimate.at(0).voltage(3).unwrap().magnitude_pu.value, 0.0);
+        assert_eq!(estimate.at(0).unwrap().voltage(3).unwrap().magnitude_pu.value, 0.0);
         assert!(
-            (estimate.state(0).voltage(2).unwrap().magnitude_pu
+            (estimate.state(0).unwrap().voltage(2).unwrap().magnitude_pu
                 - truth.voltage(2).unwrap().magnitude_pu)
                 .abs()
                 < 1e-9
@@ -207,7 +209,7 @@ fn a_shift_of_150_degrees_turns_the_angles_and_nothing_else() {
                 .unwrap();
             let estimate = solve(&grid, &[disputed(&grid, &[3.into()])]).unwrap();
             assert_eq!(estimate.status(), Status::Converged);
-            estimate.state(0).voltage(3).unwrap()
+            estimate.state(0).unwrap().voltage(3).unwrap()
         });
         assert!(
             (plain.magnitude_pu - shifted.magnitude_pu).abs() < 1e-10
@@ -243,7 +245,7 @@ fn sigmas_a_million_apart_and_a_tiny_link_before_a_loop_reach_the_optimum() {
         assert_eq!(estimate.status(), Status::Converged);
 
         // By the power flow alone: no small move of a load that the head does not read lowers the objective.
-        let found = estimate.state(0);
+        let found = estimate.state(0).unwrap();
         let objective = |bus: usize, change: f64| {
             let source = found.voltage(0).unwrap().magnitude_pu;
             let mut flow = PowerFlow::new(
@@ -291,7 +293,7 @@ fn absent_readings_are_counted_and_change_nothing_else() {
         estimate.absent_readings() == 3 && estimate.to_string().contains("3 absent"),
         "{estimate}"
     );
-    assert!(voltage_gap(estimate.state(1), reference.state(0)) < 1e-8);
+    assert!(voltage_gap(estimate.state(1).unwrap(), reference.state(0).unwrap()) < 1e-8);
 }
 
 #[test]

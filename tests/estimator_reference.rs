@@ -167,7 +167,7 @@ fn noiseless_readings_on_meshed_grids_give_the_power_flow() {
                 estimator(&metering).solve(&[noiseless(&metering, &truth, &accuracy)]).unwrap();
             assert!(
                 estimate.status() == Status::Converged
-                    && voltage_gap(estimate.state(0), &truth) < 1e-8,
+                    && voltage_gap(estimate.state(0).unwrap(), &truth) < 1e-8,
                 "{name} {every}: {estimate}"
             );
         }

@@ -114,7 +114,7 @@ fn a_drift_rate_grows_with_the_root_of_the_time() {
         Err(Error::InvalidReading { .. })
     ));
 
-    let window = [first.at_seconds(0.0), later.at_seconds(540.0)];
+    let window = [first.at_time_s(0.0), later.at_time_s(540.0)];
     let mut tracker = estimator(&metering).tracker(2).unwrap();
     tracker.update(&window[0]).unwrap();
     for estimate in

@@ -118,7 +118,7 @@ fn unclear_exports_are_refused_and_other_columns_are_reported() {
             "time,bus,Import kW,Export kW\n10:00,822,0,-1\n",
             "line 2: column \"Export kW\": it is negative",
         ),
-        ("time,bus,Import kWh\n10:00,822,1\n", "`interval_seconds`"),
+        ("time,bus,Import kWh\n10:00,822,1\n", "`interval_s`"),
         ("time,meter,Import kW\n10:00,822,1\n", "`meter_table`"),
         ("time,bus,Import kW\n10:00,999,1\n", "line 2: bus 999 is not in the grid"),
         (
@@ -147,7 +147,7 @@ fn interval_energy_is_mean_power_despite_gaps_and_unsteady_clocks() {
     let csv = "time,bus,Import kWh,Export kWh\n10:00:03,822,1,0\n10:14:58,822,0.5,1\n10:30:02,822,,0\n11:00:00,822,2,0\n";
     let power = |export| series(&read(&export, csv), &Sensor::active_power(822));
     assert_eq!(power(export()), [Some(4.0), Some(-2.0), None, Some(8.0)]);
-    assert_eq!(power(export().interval_seconds(300.0))[0], Some(12.0));
+    assert_eq!(power(export().interval_s(300.0))[0], Some(12.0));
     let stated = read(&export(), "time,bus,Interval (min),Import kWh\n10:00,822,30,1\n");
     assert_eq!(series(&stated, &Sensor::active_power(822)), [Some(2.0)]);
 }

@@ -59,7 +59,8 @@ fn an_export_gives_the_loads_behind_it() {
     let metering = Metering::builder(&grid).read_in(&snapshots).build().unwrap();
     let estimate = CoupledEstimator::new(&grid, &metering).unwrap().solve(&snapshots).unwrap();
     for &bus in scenario.unmetered() {
-        let (found, expected) = (estimate.state(0).load(bus).unwrap(), truth[0].load(bus).unwrap());
+        let (found, expected) =
+            (estimate.state(0).unwrap().load(bus).unwrap(), truth[0].load(bus).unwrap());
         assert!(
             (found.p_kw - expected.p_kw).abs() < 0.01
                 && (found.q_kvar - expected.q_kvar).abs() < 0.01,

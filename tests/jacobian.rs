@@ -38,26 +38,26 @@ fn read(state: &GridState, sensor: &Sensor) -> f64 {
 
 fn column_value(column: &JacobianColumn, states: &[GridState]) -> f64 {
     match column {
-        JacobianColumn::Voltage { snapshot, node, part } => {
+        JacobianColumn::Voltage { snapshot, node, part, .. } => {
             let state = &states[*snapshot];
             let place = match node {
                 JacobianNode::Bus(place) => place.clone(),
                 // The open lines here have no charging, so their ends have one voltage.
-                JacobianNode::OpenEnd { branch, phase } => {
+                JacobianNode::OpenEnd { branch, phase, .. } => {
                     Place::new(state.grid().branches()[*branch].bus(End::From), *phase)
                 }
                 other => panic!("no value for {other}"),
             };
             pick(voltage(state, &place), *part)
         }
-        JacobianColumn::Current { snapshot, branch, phase, part } => {
+        JacobianColumn::Current { snapshot, branch, phase, part, .. } => {
             let state = &states[*snapshot];
             let switch = &state.grid().branches()[*branch];
             let site = Site::flow(switch.bus(End::From), switch.bus(End::To)).on(*phase);
             let quantity = [Quantity::CurrentAlongA, Quantity::CurrentAcrossA][*part as usize];
             read(state, &Sensor::new(quantity, site))
         }
-        JacobianColumn::DeltaPower { snapshot, place, part } => {
+        JacobianColumn::DeltaPower { snapshot, place, part, .. } => {
             pick(power(&states[*snapshot], place), *part)
         }
         other => panic!("no value for {other}"),
@@ -68,13 +68,15 @@ fn row_value(row: &JacobianRow, states: &[GridState]) -> f64 {
     let mean =
         |place| states.iter().map(|s| power(s, place)).sum::<Complex64>() / states.len() as f64;
     match row {
-        JacobianRow::Reading { snapshot, sensor } => read(&states[*snapshot], sensor),
-        JacobianRow::Coupling { snapshot, place, part } => {
+        JacobianRow::Reading { snapshot, sensor, .. } => read(&states[*snapshot], sensor),
+        JacobianRow::Coupling { snapshot, place, part, .. } => {
             pick(power(&states[*snapshot], place) - power(&states[snapshot - 1], place), *part)
         }
-        JacobianRow::ReferenceAngle { snapshot, place } => voltage(&states[*snapshot], place).arg(),
-        JacobianRow::PowerFactor { place } => mean(place).im - 0.4 * mean(place).re,
-        JacobianRow::Forecast { place, part } => pick(mean(place), *part),
+        JacobianRow::ReferenceAngle { snapshot, place, .. } => {
+            voltage(&states[*snapshot], place).arg()
+        }
+        JacobianRow::PowerFactor { place, .. } => mean(place).im - 0.4 * mean(place).re,
+        JacobianRow::Forecast { place, part, .. } => pick(mean(place), *part),
         _ => 0.0,
     }
 }

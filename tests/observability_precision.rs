@@ -48,14 +48,15 @@ fn agrees_with_monte_carlo(snapshots: u64, ratio_sigma_kvar: f64) {
         let estimate = CoupledEstimator::new(&grid, &metering).unwrap().solve(&readings).unwrap();
         for (t, truth) in truth.iter().enumerate() {
             for (sum, sensor) in squares.iter_mut().zip(&sensors) {
-                let error = estimate.state(t).read(sensor).unwrap() - truth.read(sensor).unwrap();
+                let error =
+                    estimate.state(t).unwrap().read(sensor).unwrap() - truth.read(sensor).unwrap();
                 *sum += error * error;
             }
         }
     }
     for (sum, sensor) in squares.iter().zip(&sensors) {
         let seen = (sum / (DRAWS * snapshots) as f64).sqrt();
-        let expected = report.precision().unwrap().of(sensor).unwrap();
+        let expected = report.precision().unwrap().read(sensor).unwrap();
         assert!((seen / expected - 1.0).abs() < 0.1, "{sensor}: {seen}, not {expected}");
     }
 }

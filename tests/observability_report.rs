@@ -23,7 +23,7 @@ fn scenario_a_is_observable_but_comes_with_a_warning() {
     }
     assert!(text.contains("warning: 4 of 4 unmetered loads cannot be measured"), "{text}");
 
-    let skipped = Observability::options().skip_precision().check(metering.grid(), &metering);
+    let skipped = Observability::options().skip_precision(true).check(metering.grid(), &metering);
     assert!(has_line(&skipped.unwrap().to_string(), "precision: not evaluated"));
 }
 

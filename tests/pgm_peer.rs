@@ -54,7 +54,7 @@ fn noisy_sensors_of_each_kind_get_the_same_weights() {
     let count = compare(true, 1e-7, |model| {
         let run = &model.runs().unwrap()[0];
         let estimator = CoupledEstimator::new(&run.grid, &run.metering().build().unwrap()).unwrap();
-        estimator.solve(&run.snapshots).unwrap().state(0).clone()
+        estimator.solve(&run.snapshots).unwrap().state(0).unwrap().clone()
     });
     assert_eq!(count, 2);
 }

@@ -86,8 +86,10 @@ fn compare(
         let volts = 1e3 * grid.bus(id).unwrap().nominal_kv / (width as f64).sqrt();
         for phase in 0..width {
             let place = Place::new(id, grid.is_three_phase().then_some(Phase::WYE[phase]));
-            let (voltage, load) =
-                (estimate.state(0).voltage(&place)?, estimate.state(0).load(&place)?);
+            let (voltage, load) = (
+                estimate.state(0).unwrap().voltage(&place)?,
+                estimate.state(0).unwrap().load(&place)?,
+            );
             for (name, value) in node {
                 let Some(expected) = value.as_f64().or(value[phase].as_f64()) else { continue };
                 let (miss, least) = match name.as_str() {
@@ -119,7 +121,7 @@ fn check_entry(
 ) -> Outcome {
     let metering = run.metering().build()?;
     let report =
-        Observability::options().snapshots(1).skip_precision().check(&run.grid, &metering)?;
+        Observability::options().snapshots(1).skip_precision(true).check(&run.grid, &metering)?;
     let is_expected = params["raises"]["raises"] != "NotObservableError";
     ensure!(report.is_observable() == is_expected, "observable: {}", report.is_observable());
     let estimate =
@@ -133,7 +135,8 @@ fn check_entry(
     ensure!(estimate.status() == Status::Converged, "status: {:?}", estimate.status());
     if compare(&estimate, snapshot, nodes, params)? == 0 {
         for reading in snapshot.readings.iter().filter(|r| !r.is_absent() && r.sigma > 0.0) {
-            let misfit = (estimate.state(0).read(&reading.sensor)? - reading.value) / reading.sigma;
+            let misfit =
+                (estimate.state(0).unwrap().read(&reading.sensor)? - reading.value) / reading.sigma;
             ensure!(misfit.abs() < LARGEST_MISFIT, "{reading} is missed by {misfit} sigma");
         }
     }

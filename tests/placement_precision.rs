@@ -3,7 +3,7 @@
 mod placement_support;
 
 use feederscope::{
-    Accuracy, Metering, ObservabilityOptions, Phase, Sensor, Site, UnmeteredLoad,
+    Accuracy, Metering, Phase, Sensor, Site, UnmeteredLoad,
     feeders::{self, Scenario},
     formats,
     planning::{Candidate, Placement, Target},
@@ -11,7 +11,7 @@ use feederscope::{
 };
 use placement_support::*;
 
-const METERS: Accuracy = ObservabilityOptions::TYPICAL_ACCURACY;
+const METERS: Accuracy = Accuracy::TYPICAL;
 
 /// The error that is found, over the least one of all affordable subsets, unless that one is infinite.
 fn ratio(metering: &Metering, candidates: &[Candidate], budget: f64, seed: u64) -> Option<f64> {
@@ -150,8 +150,8 @@ fn twenty_meters_on_case533_beat_meters_at_the_worst_known_loads() {
     let folder = std::path::PathBuf::from(std::env::var_os("FEEDERSCOPE_DATA").unwrap());
     let read = |name| std::fs::read(folder.join(name)).unwrap();
     let grid = formats::read_grid(read("grids/case533mt_hi.m")).unwrap();
-    let snapshots = formats::read_readings(&read("cases/case533mt/readings.csv")).unwrap();
-    let loads = formats::read_unmetered(&read("cases/case533mt/unmetered.csv")).unwrap();
+    let snapshots = formats::read_readings(read("cases/case533mt/readings.csv")).unwrap();
+    let loads = formats::read_unmetered(read("cases/case533mt/unmetered.csv")).unwrap();
     let metering = Metering::builder(&grid).loads(loads).read_in(&snapshots).build().unwrap();
     let advice = Placement::new(&grid, &metering).best_within(20.0).unwrap();
     assert_eq!(advice.additions().len(), 20);

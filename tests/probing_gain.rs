@@ -75,7 +75,8 @@ fn simulated_error(metering: &Metering, states: &[GridState]) -> f64 {
         };
         let estimate = estimator.solve(&Vec::from_iter(states.iter().zip(0..).map(read))).unwrap();
         for place in metering.unmetered() {
-            let [found, truth] = [estimate.state(0), &states[0]].map(|s| s.load(&place).unwrap());
+            let [found, truth] =
+                [estimate.state(0).unwrap(), &states[0]].map(|s| s.load(&place).unwrap());
             squares += (found.p_kw - truth.p_kw).powi(2) + (found.q_kvar - truth.q_kvar).powi(2);
         }
     }
@@ -131,7 +132,7 @@ fn a_plan_for_case533_keeps_its_limits_and_gains() {
         .unwrap();
     let plan = Probing::new(&grid, &metering)
         .inverters(metered().map(|load| Inverter::new(&load.place, 4.0 * load.p_kw)))
-        .voltage_limits_pu(0.95, 1.02)
+        .voltage_limits_pu(0.95..=1.02)
         .snapshots(4)
         .design()
         .unwrap();

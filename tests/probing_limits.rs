@@ -79,7 +79,7 @@ fn voltages_stay_within_limits_at_every_corner_of_the_load_range() {
     let (lowest, highest) = extremes(&grid, &nominal, &unknown);
     assert!(lowest < LIMITS.0 - 0.01 || highest > LIMITS.1 + 0.01);
 
-    let plan = scenario_c(|each, _| each).load_range(0.8, 1.2).design().unwrap();
+    let plan = scenario_c(|each, _| each).load_range(0.8..=1.2).design().unwrap();
     assert_keeps(&plan, extremes(&grid, &plan, &unknown), LIMITS);
     assert!(plan.after().error() > nominal.after().error());
 }
@@ -119,8 +119,8 @@ fn coupled_phases_and_loops_are_safe_at_mixed_corners() {
         let limits = (0.958, 1.004);
         let plan = Probing::new(&grid, &metering)
             .inverters([2, 4, 7].map(|bus| Inverter::new(bus, 150.0).min_output_kw(-50.0)))
-            .voltage_limits_pu(limits.0, limits.1)
-            .load_range(0.2, 1.8)
+            .voltage_limits_pu(limits.0..=limits.1)
+            .load_range(0.2..=1.8)
             .design()
             .unwrap();
         let found = extremes(&grid, &plan, &spreads(&metering, 0.8));
@@ -141,7 +141,7 @@ fn a_plan_is_found_right_up_to_the_best_voltage_that_the_inverters_can_give() {
         flow.add_load(bus, -kw, -kw * 0.9_f64.acos().tan()).unwrap();
     }
     let best = flow.solve().unwrap().voltage_range_pu().0;
-    let from = |lowest| scenario_c(|each, _| each).voltage_limits_pu(lowest, 1.3);
+    let from = |lowest| scenario_c(|each, _| each).voltage_limits_pu(lowest..=1.3);
     assert!(from(best - 1e-4).design().unwrap().voltage_range_pu().0 >= best - 1e-4);
 
     let message = obstacle(from(best + 1e-4));
@@ -155,7 +155,7 @@ fn a_plan_is_found_right_up_to_the_best_voltage_that_the_inverters_can_give() {
 #[test]
 fn the_limit_in_the_way_is_named() {
     let stiff = |each: Inverter, _| each.max_curtailment(0.1).min_power_factor(1.0);
-    let message = obstacle(scenario_c(stiff).voltage_limits_pu(0.5, 1.055));
+    let message = obstacle(scenario_c(stiff).voltage_limits_pu(0.5..=1.055));
     assert!(
         message.contains("upper voltage limit of 1.055") && message.contains("curtailment"),
         "{message}"
@@ -163,25 +163,25 @@ fn the_limit_in_the_way_is_named() {
     assert!(!message.contains("lower"), "{message}");
 
     let message =
-        obstacle(scenario_c(|each, kw| each.rating_kva(kw / 10.0)).voltage_limits_pu(0.95, 1.2));
+        obstacle(scenario_c(|each, kw| each.rating_kva(kw / 10.0)).voltage_limits_pu(0.95..=1.2));
     assert!(message.contains("lower voltage") && message.contains("apparent power"), "{message}");
     assert!(!message.contains("available"), "{message}");
 
-    let message = obstacle(scenario_c(|each, _| each).load_range(0.5, 1.4));
+    let message = obstacle(scenario_c(|each, _| each).load_range(0.5..=1.4));
     for part in ["lower voltage", "upper voltage", "top of their range", "bottom of their range"] {
         assert!(message.contains(part), "{message}");
     }
 
-    let message = obstacle(scenario_c(|each, _| each).voltage_limits_pu(0.5, 1.04));
+    let message = obstacle(scenario_c(|each, _| each).voltage_limits_pu(0.5..=1.04));
     assert!(message.contains("bus 800") && message.contains("no inverter moves"), "{message}");
 
-    let message = obstacle(scenario_c(|each, _| each).load_range(1.0, 10.0));
+    let message = obstacle(scenario_c(|each, _| each).load_range(1.0..=10.0));
     assert!(message.contains("power flow has no solution"), "{message}");
 }
 
 #[test]
 fn a_source_may_sit_exactly_at_the_limit() {
-    let plan = scenario_c(|each, _| each).voltage_limits_pu(0.85, 1.05).design().unwrap();
+    let plan = scenario_c(|each, _| each).voltage_limits_pu(0.85..=1.05).design().unwrap();
     assert_keeps(&plan, extremes(&feeders::ieee34(), &plan, &[]), (0.85, 1.05));
 }
 
@@ -223,8 +223,8 @@ fn bad_input_is_named() {
         (one(roof().min_output_kw(101.0)), "least output"),
         (one(roof().max_curtailment(0.1).rating_kva(50.0)), "below the 90 kW"),
         (good.clone().snapshots(0), "snapshots"),
-        (good.clone().voltage_limits_pu(1.1, 0.9), "voltage limits"),
-        (good.clone().load_range(1.2, 1.5), "load range"),
+        (good.clone().voltage_limits_pu(1.1..=0.9), "voltage limits"),
+        (good.clone().load_range(1.2..=1.5), "load range"),
         (good.clone().load_between(890, 2.0..=f64::NAN, 0.0..=0.0), "load at bus 890"),
         (
             good.expected_loads(PowerFlow::new(&RandomFeeder::new(5).build().unwrap())),

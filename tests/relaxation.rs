@@ -20,7 +20,7 @@ fn relax(
 
 fn solve(metering: &Metering, snapshots: &[Snapshot], options: &RelaxationOptions) -> Solution {
     let solution = relax(metering, snapshots, options).unwrap();
-    assert!(solution.converged);
+    assert!(solution.converged());
     solution
 }
 
@@ -193,7 +193,7 @@ fn the_data_describe_the_problem_that_is_solved() {
     for constraint in relaxation.constraints() {
         let excess = at(&constraint.terms) - constraint.target;
         match constraint.relation {
-            Relation::Near { sigma } => cost += (excess / sigma).powi(2),
+            Relation::Near { sigma, .. } => cost += (excess / sigma).powi(2),
             Relation::AtLeast => assert!(excess > -1e-7, "{constraint:?}"),
             _ => assert!(excess.abs() < 1e-7, "{constraint:?}"),
         }

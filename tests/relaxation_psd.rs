@@ -14,7 +14,7 @@ fn solve(metering: &Metering, run: &Run, options: &RelaxationOptions, form: Cone
     let options = options.clone().cone_form(form);
     let relaxation = Relaxation::new(metering.grid(), metering, &run.snapshots, &options).unwrap();
     let solution = relaxation.solve().unwrap();
-    assert!(solution.converged, "{form:?}");
+    assert!(solution.converged(), "{form:?}");
     solution
 }
 

@@ -46,8 +46,10 @@ fn csv_holds_the_estimate_and_no_formula() {
         ["'=1+1", "'@SUM(A1)", "-7", NAMES[3], NAMES[4]]
     );
     for (row, name) in rows.iter().zip(NAMES) {
-        let (voltage, load) =
-            (estimate.at(0).voltage(name).unwrap(), estimate.at(0).load(name).unwrap());
+        let (voltage, load) = (
+            estimate.at(0).unwrap().voltage(name).unwrap(),
+            estimate.at(0).unwrap().load(name).unwrap(),
+        );
         let (v, p, q) = (voltage.magnitude_pu, load.p_kw, load.q_kvar);
         let written: Vec<f64> = row.iter().skip(2).map(|cell| cell.parse().unwrap()).collect();
         assert_eq!(
@@ -70,7 +72,7 @@ fn json_holds_the_names_as_they_are() {
         (&buses[0]["bus"], &buses[2]["bus"], &buses[4]["bus"]),
         (&NAMES[0].into(), &(-7).into(), &NAMES[4].into())
     );
-    assert_eq!(buses[1]["p_sigma"], estimate.at(0).load(NAMES[1]).unwrap().p_kw.sigma);
+    assert_eq!(buses[1]["p_sigma"], estimate.at(0).unwrap().load(NAMES[1]).unwrap().p_kw.sigma);
     assert_eq!(buses[4].get("p_sigma"), Some(&serde_json::Value::Null));
     assert!(serde_json::from_str::<serde_json::Value>(&ResultTable::new().to_json()).is_ok());
 }

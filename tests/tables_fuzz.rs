@@ -118,7 +118,9 @@ fn readings() {
     fuzz(2, &summer, |bytes| {
         Dialect::new().time_zone("CET-1CEST,M3.5.0,M10.5.0/3").read_readings(bytes)
     });
-    fuzz(3, "time;bus;quantity;value;sigma\n0;1;p_kw;1,5;1\n1;1;p_kw;2;1\n", read_readings);
+    fuzz(3, "time;bus;quantity;value;sigma\n0;1;p_kw;1,5;1\n1;1;p_kw;2;1\n", |bytes| {
+        read_readings(bytes)
+    });
 }
 
 #[test]

@@ -156,13 +156,13 @@ fn clocks_that_differ_by_seconds_form_one_snapshot() {
     let aligned = read(&Dialect::new(), &rows).unwrap();
     assert_eq!(rows_of(&aligned), [[0, 2, 4], [1, 3, 5]]);
     assert_eq!(aligned[1].label, "10:01:00");
-    assert_eq!(read(&Dialect::new().align_seconds(0.0), &rows).unwrap().len(), 6);
+    assert_eq!(read(&Dialect::new().align_s(0.0), &rows).unwrap().len(), 6);
     assert_eq!(
-        rows_of(&read(&Dialect::new().align_seconds(3.0), &rows).unwrap()),
+        rows_of(&read(&Dialect::new().align_s(3.0), &rows).unwrap()),
         [vec![0, 2], vec![4], vec![1, 3], vec![5]]
     );
     // However wide the span, a sensor's next reading starts the next snapshot.
-    assert_eq!(read(&Dialect::new().align_seconds(600.0), &rows).unwrap(), aligned);
+    assert_eq!(read(&Dialect::new().align_s(600.0), &rows).unwrap(), aligned);
 }
 
 #[test]

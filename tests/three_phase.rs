@@ -50,8 +50,8 @@ fn a_balanced_grid_gives_the_same_answer_in_one_phase_and_in_three() {
                 "{bus}: {a} and {b}"
             );
             let (a, b) = (
-                reference.state(0).voltage(bus).unwrap(),
-                found.state(0).voltage((bus, Phase::B)).unwrap(),
+                reference.state(0).unwrap().voltage(bus).unwrap(),
+                found.state(0).unwrap().voltage((bus, Phase::B)).unwrap(),
             );
             assert!(
                 (a.magnitude_pu - b.magnitude_pu).abs() < 1e-7
@@ -162,7 +162,7 @@ fn single_phase_and_summed_readings_find_a_home_and_a_bad_meter() {
         let mut snapshot = noiseless(&metering, &truth, &METERS);
         let estimate = estimator(&metering).solve(std::slice::from_ref(&snapshot)).unwrap();
         assert!(
-            voltage_gap(estimate.state(0), &truth) < 1e-8
+            voltage_gap(estimate.state(0).unwrap(), &truth) < 1e-8
                 && (estimate.load("cottage").unwrap().p_kw.value - 4.0).abs() < 1e-5,
             "{estimate}"
         );

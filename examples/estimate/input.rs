@@ -43,7 +43,7 @@ pub fn read(grid_path: &Path, options: &Options) -> Result<Input> {
     let file = GridFile::open(grid_path, options)?;
     let unmetered = match &options.unmetered {
         Some(path) => {
-            options.dialect.read_unmetered(&common::read(path)?).map_err(with_flags(path))?
+            options.dialect.read_unmetered(common::read(path)?).map_err(with_flags(path))?
         }
         None => Vec::new(),
     };
@@ -178,11 +178,11 @@ fn export(grid: &Grid, options: &Options) -> Result<MeterExport> {
     let given = &options.export;
     let mut export = MeterExport::new(grid, given.accuracy()).dialect(options.dialect.clone());
     if let Some(path) = &given.meter_table {
-        export = export.meter_table(&common::read(path)?);
+        export = export.meter_table(common::read(path)?);
     }
     export = given.sign.into_iter().fold(export, MeterExport::sign);
     export = given.volts.into_iter().fold(export, MeterExport::volts);
-    export = given.interval_s.into_iter().fold(export, MeterExport::interval_seconds);
+    export = given.interval_s.into_iter().fold(export, MeterExport::interval_s);
     Ok(given.columns.iter().fold(export, |export, (name, read_as)| export.column(name, read_as)))
 }
 
@@ -193,7 +193,12 @@ fn with_flags(path: &Path) -> impl Fn(feederscope::Error) -> Box<dyn std::error:
         let mut parts = message.split("the option `");
         let start = parts.next().unwrap_or_default();
         let flags = parts.map(|part| match part.split_once('`') {
-            Some((option, rest)) => format!("--{}{rest}", option.replace('_', "-")),
+            Some((option, rest)) => {
+                let flag = option
+                    .strip_suffix("_s")
+                    .map_or(option.into(), |stem| format!("{stem}-seconds"));
+                format!("--{}{rest}", flag.replace('_', "-"))
+            }
             None => part.to_owned(),
         });
         in_file(path)(format!("{start}{}", flags.collect::<String>()))

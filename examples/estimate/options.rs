@@ -213,7 +213,7 @@ impl Options {
                 )?)
             }
             "--encoding" => self.dialect = dialect.encoding(value::<String>(arguments, flag)?),
-            "--align-seconds" => self.dialect = dialect.align_seconds(value(arguments, flag)?),
+            "--align-seconds" => self.dialect = dialect.align_s(value(arguments, flag)?),
             _ => return Err(lexopt::Error::UnexpectedOption(flag.into()).into()),
         }
         Ok(())

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use feederscope::{
-    Accuracy, Grid, Id, Metering, ObservabilityOptions, Phase, Place, Sensor, Site,
+    Accuracy, Grid, Id, Metering, Phase, Place, Sensor, Site,
     feeders::{self, Scenario},
     formats,
     planning::Target,
@@ -93,7 +93,7 @@ impl Layout {
     }
 
     pub fn accuracy(&self) -> Accuracy {
-        self.accuracy.unwrap_or(ObservabilityOptions::TYPICAL_ACCURACY)
+        self.accuracy.unwrap_or(Accuracy::TYPICAL)
     }
 
     pub fn target(&self, grid: &Grid) -> Result<Target> {
@@ -140,11 +140,11 @@ impl Layout {
             builder = builder.metered(scenario.metered()).unmetered(scenario.unmetered());
         }
         if let Some(path) = &self.loads {
-            let loads = formats::read_unmetered(&common::read(path)?);
+            let loads = formats::read_unmetered(common::read(path)?);
             builder = builder.loads(loads.map_err(common::in_file(path))?);
         }
         if let Some(path) = &self.readings {
-            let snapshots = formats::read_readings(&common::read(path)?);
+            let snapshots = formats::read_readings(common::read(path)?);
             builder = builder.read_in(&snapshots.map_err(common::in_file(path))?);
         }
         Ok(builder.build()?)

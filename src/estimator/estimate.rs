@@ -14,7 +14,7 @@ use super::{
     measured::Measured,
 };
 use crate::{
-    error::Result,
+    error::{Error, Result},
     grid::{Grid, Place},
     jacobian::{BranchFlow, GridState, Power, Voltage, equations::ignore},
     metering::{Quantity, Sensor, Site, meter::Meter},
@@ -65,11 +65,13 @@ pub(super) struct Parts {
 /// The estimated state of a grid over a window.
 ///
 /// Values come at no further cost, through [`state`](Self::state). The error bars are computed, all at once
-/// and in linear time, when the first one is asked for. It prints as a short report.
+/// and in linear time, when the first one is asked for. It prints as a short report. A clone is cheap, and
+/// shares the values and the error bars.
+#[derive(Clone)]
 pub struct Estimate {
-    pub(super) parts: Parts,
-    states: Vec<GridState>,
-    undetermined: OnceLock<Undetermined>,
+    pub(super) parts: Arc<Parts>,
+    states: Arc<[GridState]>,
+    undetermined: Arc<OnceLock<Undetermined>>,
 }
 
 /// One snapshot of an [`Estimate`], with an error bar on every number.
@@ -91,16 +93,17 @@ impl Estimate {
         let states = (0..window.snapshots)
             .map(|k| GridState::new(grid.clone(), injecting.clone(), state.clone(), k))
             .collect();
-        Self { parts, states, undetermined: OnceLock::new() }
+        Self { parts: Arc::new(parts), states, undetermined: Arc::default() }
     }
 
-    /// The same problem with the relaxation's answer in place of the optimum.
+    /// The same problem with the relaxation's answer in place of the optimum. There must be no clone yet.
     pub(super) fn relaxed_to(self, relaxed: Relaxed) -> Self {
+        let parts = Arc::into_inner(self.parts).expect("a new estimate has no clone");
         Self::new(Parts {
             status: if relaxed.converged { Status::Converged } else { Status::NotConverged },
             iterations: relaxed.iterations,
             relaxed: Some((Arc::new(relaxed.state), relaxed.rank_one_gap)),
-            ..self.parts
+            ..parts
         })
     }
 
@@ -137,33 +140,33 @@ impl Estimate {
 
     /// The values of one snapshot, without error bars.
     ///
-    /// # Panics
-    /// If the window has no such snapshot, as indexing does. [`states`](Self::states) has a checked `get`.
-    pub fn state(&self, snapshot: usize) -> &GridState {
-        &self.states[snapshot]
+    /// # Errors
+    /// [`Error::InvalidOption`] if the window has no such snapshot. They are counted from 0.
+    pub fn state(&self, snapshot: usize) -> Result<&GridState> {
+        Ok(self.at(snapshot)?.state())
     }
 
     /// One snapshot with its error bars.
     ///
-    /// # Panics
-    /// If the window has no such snapshot, as indexing does.
-    pub fn at(&self, snapshot: usize) -> SnapshotEstimate<'_> {
-        assert!(
-            snapshot < self.states.len(),
-            "snapshot {snapshot} of a window of {}",
-            self.states.len()
-        );
-        SnapshotEstimate { estimate: self, snapshot }
+    /// # Errors
+    /// [`Error::InvalidOption`] if the window has no such snapshot. They are counted from 0.
+    pub fn at(&self, snapshot: usize) -> Result<SnapshotEstimate<'_>> {
+        let length = self.states.len();
+        if snapshot >= length {
+            let cause = format!("index {snapshot} is out of range for a window of length {length}");
+            return Err(Error::option("snapshot", cause));
+        }
+        Ok(SnapshotEstimate { estimate: self, snapshot })
     }
 
     /// The last snapshot.
     pub fn latest(&self) -> SnapshotEstimate<'_> {
-        self.at(self.states.len() - 1)
+        SnapshotEstimate { estimate: self, snapshot: self.states.len() - 1 }
     }
 
     /// All snapshots, in order.
     pub fn snapshots(&self) -> impl ExactSizeIterator<Item = SnapshotEstimate<'_>> {
-        (0..self.states.len()).map(|snapshot| self.at(snapshot))
+        (0..self.states.len()).map(|snapshot| SnapshotEstimate { estimate: self, snapshot })
     }
 
     /// The mean over the window of a place's net consumption.

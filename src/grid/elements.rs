@@ -129,10 +129,10 @@ impl Source {
         self
     }
 
-    /// Makes each phase's voltage at the bus an unknown of its own for the estimator.
+    /// Sets whether each phase's voltage at the bus is an unknown of its own for the estimator.
     #[must_use]
-    pub fn free_phases(mut self) -> Self {
-        self.free_phases = true;
+    pub fn free_phases(mut self, free: bool) -> Self {
+        self.free_phases = free;
         self
     }
 }

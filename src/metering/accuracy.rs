@@ -27,6 +27,16 @@ struct Spread {
 }
 
 impl Accuracy {
+    /// The meters that checks and plans assume by default. The sigmas are 0.1 % of a voltage, 0.5 % of a power
+    /// or a current (at least 1 W or 1 mA), and 0.05° of an angle.
+    pub const TYPICAL: Self = Self::exact()
+        .voltage_percent(0.1)
+        .power_percent(0.5)
+        .power_floor_kw(0.001)
+        .current_percent(0.5)
+        .current_floor_a(0.001)
+        .angle_deg(0.05);
+
     /// Meters without error, from which to set the errors that there are.
     pub const fn exact() -> Self {
         let none = Spread { percent: 0.0, floor: 0.0 };

@@ -148,7 +148,7 @@ impl Snapshot {
 
     /// Sets its time.
     #[must_use]
-    pub fn at_seconds(mut self, time_s: f64) -> Self {
+    pub fn at_time_s(mut self, time_s: f64) -> Self {
         self.time_s = Some(time_s);
         self
     }

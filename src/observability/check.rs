@@ -1,6 +1,9 @@
 //! The entry point: what a metering determines.
 
-use std::{fmt, sync::OnceLock};
+use std::{
+    fmt,
+    sync::{Arc, OnceLock},
+};
 
 use super::{
     CriticalSensor, DarkGroup, Determined, ObservabilityOptions, PathCriterion, RoleCounts,
@@ -29,7 +32,7 @@ const AS_GIVEN: (Lines, Injections) = (Lines::Given, Injections::All);
 /// The verdicts rest on the exact rank of the Jacobian, at the grid's own impedances and at a state in general
 /// position: one where the metered injections and the source voltage differ between the snapshots. They are
 /// local, and say nothing of accuracy, for which there is [`precision`](Self::precision). `Display` gives a
-/// report for a planner.
+/// report for a planner. A clone is cheap, and shares all that has been worked out.
 ///
 /// ```
 /// use feederscope::{Observability, feeders::{self, Scenario}};
@@ -41,7 +44,12 @@ const AS_GIVEN: (Lines, Injections) = (Lines::Given, Injections::All);
 /// assert!(report.determined(858)?.load() && !report.determined(890)?.load());
 /// # Ok::<(), feederscope::Error>(())
 /// ```
+#[derive(Clone)]
 pub struct Observability {
+    pub(super) parts: Arc<Parts>,
+}
+
+pub(super) struct Parts {
     pub(super) problem: Problem,
     pub(super) roles: Roles,
     pub(super) options: ObservabilityOptions,
@@ -98,7 +106,7 @@ impl Observability {
     pub(super) fn new(grid: &Grid, metering: &Metering, options: ObservabilityOptions) -> Self {
         let problem = Problem::new(grid, metering, options.window(), AS_GIVEN);
         let roles = Roles::new(grid, metering);
-        Self {
+        let parts = Parts {
             direction: problem.direction(),
             criterion: PathCriterion::new(grid, metering, &roles),
             problem,
@@ -107,16 +115,17 @@ impl Observability {
             groups: OnceLock::new(),
             caveats: OnceLock::new(),
             outlook: OnceLock::new(),
-        }
+        };
+        Self { parts: Arc::new(parts) }
     }
 
     pub(super) fn grid(&self) -> &Grid {
-        &self.problem.grid
+        &self.parts.problem.grid
     }
 
     /// The number of snapshots that was checked.
     pub fn snapshots(&self) -> usize {
-        self.problem.snapshots
+        self.parts.problem.snapshots
     }
 
     /// Whether every voltage and load of the energised buses is determined.
@@ -126,23 +135,23 @@ impl Observability {
 
     /// The unknowns less the rank: how many independent values are missing over the whole window.
     pub fn deficiency(&self) -> usize {
-        self.direction.deficiency
+        self.parts.direction.deficiency
     }
 
     /// A bound on the chance that the rank, or any one verdict, is wrong through an unlucky draw of the random
     /// state. The draw is seeded, so the same input always gives the same answer.
     pub fn failure_probability(&self) -> f64 {
-        self.problem.failure_probability()
+        self.parts.problem.failure_probability()
     }
 
     /// The paper's path criterion, with the paths or the bottlenecks.
     pub fn criterion(&self) -> &PathCriterion {
-        &self.criterion
+        &self.parts.criterion
     }
 
     /// The sizes of the paper's three sets, and with them its counting conditions.
     pub fn counts(&self) -> RoleCounts {
-        RoleCounts::new(self.grid(), &self.roles)
+        RoleCounts::new(self.grid(), &self.parts.roles)
     }
 
     /// What is known of a bus.
@@ -151,7 +160,7 @@ impl Observability {
     /// If the bus is not in the grid.
     pub fn role(&self, bus: impl Into<Id>) -> Result<Role> {
         let bus = self.grid().require_bus(&bus.into(), "a role")?;
-        Ok(self.roles.of_user_bus(self.grid(), bus))
+        Ok(self.parts.roles.of_user_bus(self.grid(), bus))
     }
 
     /// What is determined at a place. For a whole three-phase bus, that is what is determined on each phase.
@@ -176,15 +185,17 @@ impl Observability {
     }
 
     pub(super) fn determined_at(&self, bus: usize, phase: Option<Phase>) -> Determined {
-        let topology = self.problem.topology();
+        let topology = self.parts.problem.topology();
         let moved = match phase {
             None => {
                 let any = |mask: u8, variable: &dyn Fn(usize) -> Variable| {
-                    (slots(mask).map(|slot| self.problem.moves(&self.direction, variable(slot))))
-                        .fold([false; 2], |any, moves| [any[0] | moves[0], any[1] | moves[1]])
+                    (slots(mask).map(|slot| {
+                        self.parts.problem.moves(&self.parts.direction, variable(slot))
+                    }))
+                    .fold([false; 2], |any, moves| [any[0] | moves[0], any[1] | moves[1]])
                 };
                 let (node, port) = (bus * topology.width, bus * topology.ports_per_bus);
-                let injecting = self.problem.metering.injecting()[bus];
+                let injecting = self.parts.problem.metering.injecting()[bus];
                 [
                     any(topology.live[bus], &|slot| Variable::Voltage(node + slot)),
                     any(injecting, &|slot| Variable::Power(port + slot)),
@@ -197,7 +208,7 @@ impl Observability {
             .map(|pair| {
                 pair.map(|quantity| {
                     let meter = Meter::new(quantity, Terminal::Bus, bus, phase);
-                    self.problem.moves_meter(&self.direction, &meter)
+                    self.parts.problem.moves_meter(&self.parts.direction, &meter)
                 })
             }),
         };
@@ -212,13 +223,14 @@ impl Observability {
     /// If its site is not in the grid.
     pub fn determines(&self, sensor: &Sensor) -> Result<bool> {
         let meter = Meter::resolve(self.grid(), sensor, sensor)?;
-        Ok(!meter.is_some_and(|meter| self.problem.moves_meter(&self.direction, &meter)))
+        Ok(!meter
+            .is_some_and(|meter| self.parts.problem.moves_meter(&self.parts.direction, &meter)))
     }
 
     /// The sets of loads that the meters cannot tell apart, in feeding order. The first call works them out.
     pub fn groups(&self) -> &[DarkGroup] {
-        self.groups.get_or_init(|| {
-            let mut clusters = self.problem.clusters(&self.direction);
+        self.parts.groups.get_or_init(|| {
+            let mut clusters = self.parts.problem.clusters(&self.parts.direction);
             clusters.sort_by_key(|c| (c.ports.first().copied(), c.sources.first().copied()));
             clusters.iter().map(|cluster| DarkGroup::new(self.grid(), cluster)).collect()
         })
@@ -226,11 +238,11 @@ impl Observability {
 
     /// The coincidences in impedances and loads that the rank is sensitive to. The first call works them out.
     pub fn caveats(&self) -> &[Caveat] {
-        self.caveats.get_or_init(|| {
-            let Problem { grid, metering, snapshots, .. } = &self.problem;
+        self.parts.caveats.get_or_init(|| {
+            let Problem { grid, metering, snapshots, .. } = &self.parts.problem;
             let with = |case| Problem::new(grid, metering, *snapshots, case).deficiency();
             let mut caveats = Vec::new();
-            if self.criterion.is_met() && self.is_observable() && *snapshots > 1 {
+            if self.parts.criterion.is_met() && self.is_observable() && *snapshots > 1 {
                 // The paths give full rank without help from the ratios or the conventional loads.
                 return caveats;
             }
@@ -263,7 +275,7 @@ impl Observability {
     /// # Errors
     /// If `limit` is zero, or if the search comes to a window that is too long to check.
     pub fn fewest_snapshots(&self, limit: usize) -> Result<Option<usize>> {
-        let Problem { grid, metering, .. } = &self.problem;
+        let Problem { grid, metering, .. } = &self.parts.problem;
         require_snapshots(grid, limit.min(1), "the limit on snapshots")?;
         let (mut snapshots, mut previous) = (1, None::<(usize, usize)>);
         while snapshots <= limit {
@@ -291,11 +303,11 @@ impl Observability {
     ///
     /// A load that loses a power sensor is taken to be free in each snapshot.
     pub fn critical_sensors(&self) -> Vec<CriticalSensor> {
-        let meters = self.problem.metering.meters();
+        let meters = self.parts.problem.metering.meters();
         let named = |(meter, in_each_snapshot): (usize, bool)| {
             Some(CriticalSensor { sensor: meters[meter].sensor(self.grid())?, in_each_snapshot })
         };
-        self.problem.critical_meters().into_iter().filter_map(named).collect()
+        self.parts.problem.critical_meters().into_iter().filter_map(named).collect()
     }
 }
 
@@ -304,7 +316,7 @@ impl fmt::Debug for Observability {
         f.debug_struct("Observability")
             .field("snapshots", &self.snapshots())
             .field("deficiency", &self.deficiency())
-            .field("criterion_is_met", &self.criterion.is_met())
+            .field("criterion_is_met", &self.parts.criterion.is_met())
             .finish_non_exhaustive()
     }
 }

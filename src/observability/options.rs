@@ -37,23 +37,16 @@ pub struct ObservabilityOptions {
 }
 
 impl ObservabilityOptions {
-    /// The default accuracy. Its sigmas are 0.1 % of a voltage, 0.5 % of a power or a current (at least 1 W or
-    /// 1 mA), and 0.05° of an angle.
-    pub const TYPICAL_ACCURACY: Accuracy = Accuracy::exact()
-        .voltage_percent(0.1)
-        .power_percent(0.5)
-        .power_floor_kw(0.001)
-        .current_percent(0.5)
-        .current_floor_a(0.001)
-        .angle_deg(0.05);
-
     /// Sets the number of snapshots, from 1 to 1,440. The default is 2, or one for each operating point.
+    ///
+    /// The limit is lower on a large grid, as a window holds at most 2²⁵ complex unknowns. The error gives the
+    /// grid's own limit.
     pub fn snapshots(mut self, snapshots: usize) -> Self {
         self.snapshots = Some(snapshots);
         self
     }
 
-    /// Sets the meters' errors for the expected precision. The default is [`TYPICAL_ACCURACY`](Self::TYPICAL_ACCURACY).
+    /// Sets the meters' errors for the expected precision. The default is [`Accuracy::TYPICAL`].
     pub fn accuracy(mut self, accuracy: Accuracy) -> Self {
         self.accuracy = Some(accuracy);
         self
@@ -68,9 +61,9 @@ impl ObservabilityOptions {
         self
     }
 
-    /// Leaves the expected precision out of the printed report.
-    pub fn skip_precision(mut self) -> Self {
-        self.skip_precision = true;
+    /// Sets whether the printed report leaves the expected precision out. By default it is shown.
+    pub fn skip_precision(mut self, skip: bool) -> Self {
+        self.skip_precision = skip;
         self
     }
 

@@ -3,7 +3,7 @@
 use std::fmt::{self, Formatter};
 
 use super::{
-    Observability, ObservabilityOptions, Precision,
+    Observability, Precision,
     operating::typical_states,
     report::{count, each, names},
 };
@@ -11,7 +11,7 @@ use crate::{
     error::Result,
     grid::Place,
     jacobian::{GridState, Power},
-    metering::Sensor,
+    metering::{Accuracy, Sensor},
 };
 
 /// The precision, with what the report says of it.
@@ -45,8 +45,8 @@ impl LoadOutlook {
 }
 
 impl Observability {
-    /// The standard deviations that an estimate would have, at the [accuracy](ObservabilityOptions::accuracy)
-    /// and the [operating points](ObservabilityOptions::operating_points) of the options. The first call works
+    /// The standard deviations that an estimate would have, at the [accuracy](super::ObservabilityOptions::accuracy)
+    /// and the [operating points](super::ObservabilityOptions::operating_points) of the options. The first call works
     /// them out.
     ///
     /// ```
@@ -66,23 +66,25 @@ impl Observability {
     }
 
     fn outlook(&self) -> Result<&Outlook> {
-        let outlook = self.outlook.get_or_init(|| match &self.options.operating_points {
-            Some(states) => self.outlook_at(states),
-            None => self.outlook_at(&typical_states(
-                self.grid(),
-                &self.problem.metering,
-                self.snapshots(),
-            )?),
-        });
+        let outlook =
+            self.parts.outlook.get_or_init(|| match &self.parts.options.operating_points {
+                Some(states) => self.outlook_at(states),
+                None => self.outlook_at(&typical_states(
+                    self.grid(),
+                    &self.parts.problem.metering,
+                    self.snapshots(),
+                )?),
+            });
         outlook.as_ref().map_err(Clone::clone)
     }
 
     fn outlook_at(&self, states: &[GridState]) -> Result<Outlook> {
         let grid = self.grid();
-        let accuracy = self.options.accuracy.unwrap_or(ObservabilityOptions::TYPICAL_ACCURACY);
-        let precision = Precision::expected(grid, &self.problem.metering, &accuracy, states)?;
+        let accuracy = self.parts.options.accuracy.unwrap_or(Accuracy::TYPICAL);
+        let precision = Precision::expected(grid, &self.parts.problem.metering, &accuracy, states)?;
         let mut loads = Vec::new();
-        for place in self.roles.unmetered_ports(grid).filter_map(|port| grid.port_place(port)) {
+        for place in self.parts.roles.unmetered_ports(grid).filter_map(|port| grid.port_place(port))
+        {
             let (power, mut sigma) = (states[0].load(&place)?, precision.load(&place)?);
             // What the rank leaves open owes any finite sigma to the broad prior.
             let determined = self.determined(&place)?;
@@ -93,7 +95,7 @@ impl Observability {
         loads.sort_by(|a, b| b.largest_sigma().total_cmp(&a.largest_sigma()));
         let (mut worst_voltage, mut open_voltages) = (None, Vec::new());
         for place in grid.places() {
-            let sigma = precision.of(&Sensor::voltage(&place))?;
+            let sigma = precision.read(&Sensor::voltage(&place))?;
             if !sigma.is_finite() {
                 open_voltages.push(place);
             } else if worst_voltage.as_ref().is_none_or(|(_, worst)| sigma > *worst) {
@@ -106,7 +108,7 @@ impl Observability {
     /// Stands next to the verdict, so that nobody reads "observable" without it.
     pub(super) fn write_warning(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Some(Ok(Outlook { loads, .. })) =
-            (!self.options.skip_precision).then(|| self.outlook())
+            (!self.parts.options.skip_precision).then(|| self.outlook())
         else {
             return Ok(());
         };
@@ -123,7 +125,7 @@ impl Observability {
 
     pub(super) fn write_precision(&self, f: &mut Formatter<'_>) -> fmt::Result {
         const RISK: &str = "Even with full rank, the loads may be lost in the meters' noise.";
-        if self.options.skip_precision {
+        if self.parts.options.skip_precision {
             return writeln!(f, "\nprecision: not evaluated\n  {RISK}");
         }
         let outlook = match self.outlook() {
@@ -131,11 +133,11 @@ impl Observability {
             Err(error) => return writeln!(f, "\nprecision: not evaluated, as {error}\n  {RISK}"),
         };
         writeln!(f, "\nprecision: the standard deviations to expect")?;
-        match self.options.accuracy {
+        match self.parts.options.accuracy {
             Some(_) => writeln!(f, "  Meters: as given.")?,
             None => writeln!(f, "  Meters: typical, with 0.1 % on voltage and 0.5 % on power.")?,
         }
-        match self.options.operating_points {
+        match self.parts.options.operating_points {
             Some(_) => writeln!(f, "  Operating points: as given.")?,
             None => writeln!(
                 f,

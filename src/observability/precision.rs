@@ -72,7 +72,7 @@ impl Precision {
     ///
     /// # Errors
     /// Names a site that is not in the grid, as do the other calls.
-    pub fn of(&self, sensor: &Sensor) -> Result<f64> {
+    pub fn read(&self, sensor: &Sensor) -> Result<f64> {
         let Some(meter) = Meter::resolve(&self.0.grid, sensor, sensor)? else { return Ok(0.0) };
         let snapshots = self.0.window.snapshots;
         let squares: f64 =
@@ -82,7 +82,7 @@ impl Precision {
 
     /// The sigmas of a voltage.
     pub fn voltage(&self, place: impl Into<Place>) -> Result<Voltage> {
-        Voltage::from_sensors(place.into(), |sensor| self.of(sensor))
+        Voltage::from_sensors(place.into(), |sensor| self.read(sensor))
     }
 
     /// The sigmas of a load.
@@ -92,7 +92,7 @@ impl Precision {
 
     /// The sigmas of the power at a site.
     pub fn flow(&self, site: impl Into<Site>) -> Result<Power> {
-        Power::from_sensors(site.into(), |sensor| self.of(sensor))
+        Power::from_sensors(site.into(), |sensor| self.read(sensor))
     }
 
     pub(crate) fn posterior(&self) -> &Posterior {

@@ -65,7 +65,7 @@ impl Observability {
         writeln!(
             f,
             "roles: {}, {} metered (M), {} conventional or without load (C), {} unmetered (O)",
-            count(self.roles.with(Role::Source).count(), "source"),
+            count(self.parts.roles.with(Role::Source).count(), "source"),
             counts.metered,
             counts.conventional,
             counts.unmetered,
@@ -73,7 +73,7 @@ impl Observability {
         if grid.de_energised().next().is_some() {
             writeln!(f, "de-energised, and left out: {}", names(f, grid.de_energised()))?;
         }
-        let metering = &self.problem.metering;
+        let metering = &self.parts.problem.metering;
         if metering.assumed_constant().next().is_some() {
             writeln!(
                 f,
@@ -90,7 +90,7 @@ impl Observability {
             "  This is the exact rank (chance of error below {:.0e}). It says what is unique, not what is accurate.",
             10_f64.powf(self.failure_probability().log10().ceil())
         )?;
-        let loads = self.problem.metering.slow_loads();
+        let loads = self.parts.problem.metering.slow_loads();
         if self.snapshots() > 1 && !loads.is_empty() {
             writeln!(f, "  It assumes that the metered injections differ between the snapshots.")?;
         }

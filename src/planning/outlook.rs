@@ -27,7 +27,7 @@ impl Outlook {
         let precision = Precision::expected(grid, metering, &goal.accuracy, states)?;
         let count = (goal.meters.len() * states.len()) as f64;
         let mean_variance = goal.score(precision.posterior()).variance / count;
-        let sigma = |sensor: &Sensor| Ok((sensor.clone(), precision.of(sensor)?));
+        let sigma = |sensor: &Sensor| Ok((sensor.clone(), precision.read(sensor)?));
         let sigmas = goal.sensors.iter().map(sigma).collect::<Result<_>>()?;
         Ok(Self { error: mean_variance.sqrt() * goal.meters[0].scale(grid), sigmas, precision })
     }

@@ -24,11 +24,25 @@ pub struct Variable {
 #[non_exhaustive]
 pub enum Unknown {
     /// A bus's squared voltage magnitude `w`, which is an entry of the diagonal of `V`.
-    SquaredVoltage(Option<Id>),
+    #[non_exhaustive]
+    SquaredVoltage {
+        /// The bus.
+        bus: Option<Id>,
+    },
     /// A part of the power `S` that enters a branch's series impedance, at the end that is nearer to the source.
-    Flow(Option<usize>, Part),
+    #[non_exhaustive]
+    Flow {
+        /// The branch.
+        branch: Option<usize>,
+        /// Which part.
+        part: Part,
+    },
     /// The squared magnitude `ℓ` of a branch's series current. A branch without impedance has none.
-    SquaredCurrent(Option<usize>),
+    #[non_exhaustive]
+    SquaredCurrent {
+        /// The branch.
+        branch: Option<usize>,
+    },
     /// A part of an entry of a [`Block`] of more than two rows.
     BlockEntry,
 }
@@ -54,6 +68,7 @@ pub enum Relation {
     /// They are equal.
     Equal,
     /// They differ by a residual `ε`, which costs `ε² / σ²` or `|ε| / σ`.
+    #[non_exhaustive]
     Near {
         /// The residual's standard deviation.
         sigma: f64,
@@ -67,6 +82,7 @@ pub enum Relation {
 #[non_exhaustive]
 pub enum Meaning {
     /// A reading. A voltage `v ± σ` is the reading `v² ± 2vσ` of `w`.
+    #[non_exhaustive]
     Reading {
         /// The position of its snapshot.
         snapshot: usize,
@@ -74,19 +90,53 @@ pub enum Meaning {
         sensor: Sensor,
     },
     /// Ohm's law along a branch: `w_far = |ratio|²·w_near − 2·Re(conj(z)·S) + |z|²·ℓ`.
-    VoltageDrop(Option<usize>),
+    #[non_exhaustive]
+    VoltageDrop {
+        /// The branch.
+        branch: Option<usize>,
+    },
     /// A bus without load draws no power.
-    ZeroInjection(Option<Id>, Part),
+    #[non_exhaustive]
+    ZeroInjection {
+        /// The bus.
+        bus: Option<Id>,
+        /// Which part.
+        part: Part,
+    },
     /// A source is at the grid's figure for its voltage, because no voltage is read in its part of the grid.
-    SourceVoltage(Id),
+    #[non_exhaustive]
+    SourceVoltage {
+        /// The bus.
+        bus: Id,
+    },
     /// The change of an unmetered load from one snapshot to the next.
-    Coupling(Id, Part),
+    #[non_exhaustive]
+    Coupling {
+        /// The bus.
+        bus: Id,
+        /// Which part.
+        part: Part,
+    },
     /// An unmetered load's `mean(q) − ratio·mean(p)`.
-    PowerFactor(Id),
+    #[non_exhaustive]
+    PowerFactor {
+        /// The bus.
+        bus: Id,
+    },
     /// The forecast of an unmetered load's mean.
-    Forecast(Id, Part),
+    #[non_exhaustive]
+    Forecast {
+        /// The bus.
+        bus: Id,
+        /// Which part.
+        part: Part,
+    },
     /// An unmetered load produces no active power.
-    ConsumeOnly(Id),
+    #[non_exhaustive]
+    ConsumeOnly {
+        /// The bus.
+        bus: Id,
+    },
     /// Two blocks or parallel branches agree on an entry of `V` that they share.
     Overlap,
 }

@@ -96,13 +96,13 @@ impl Positions {
         let (network, topology) = (grid.network(), &grid.network().topology);
         let id = |bus| Some(grid.node_place(bus)?.bus);
         let mut unknowns: Vec<_> =
-            (0..topology.buses()).map(|bus| Unknown::SquaredVoltage(id(bus))).collect();
+            (0..topology.buses()).map(|bus| Unknown::SquaredVoltage { bus: id(bus) }).collect();
         let mut first_of_link = vec![0; topology.links()];
         for link in topology.real_links() {
             let branch = grid.user_branch(link).map(|(branch, _)| branch);
             first_of_link[link] = unknowns.len();
-            unknowns.extend(Part::BOTH.map(|part| Unknown::Flow(branch, part)));
-            unknowns.extend((!is_tie(network, link)).then_some(Unknown::SquaredCurrent(branch)));
+            unknowns.extend(Part::BOTH.map(|part| Unknown::Flow { branch, part }));
+            unknowns.extend((!is_tie(network, link)).then_some(Unknown::SquaredCurrent { branch }));
         }
         Self { first_of_link, unknowns }
     }

@@ -42,7 +42,7 @@ pub(super) fn constraints(
             let source = grid.sources().iter().find(|source| grid.bus_index(&source.bus) == root);
             out.extend(source.map(|source| {
                 let terms = flows.squared_voltage(island.start).part(Part::Real);
-                let meaning = Meaning::SourceVoltage(source.bus.clone());
+                let meaning = Meaning::SourceVoltage { bus: source.bus.clone() };
                 Constraint::new(meaning, terms, source.voltage_pu.powi(2), 0.0)
             }));
         }
@@ -86,13 +86,19 @@ fn reading(grid: &Grid, flows: &Flows<'_>, observation: &Observation) -> Result<
 fn add_laws(grid: &Grid, window: &Window, flows: &Flows<'_>, out: &mut Vec<Constraint>) {
     let topology = &grid.network().topology;
     for link in topology.real_links() {
-        let meaning = Meaning::VoltageDrop(grid.user_branch(link).map(|(branch, _)| branch));
+        let meaning =
+            Meaning::VoltageDrop { branch: grid.user_branch(link).map(|(branch, _)| branch) };
         out.push(Constraint::new(meaning, flows.voltage_drop(link).part(Part::Real), 0.0, 0.0));
     }
     for bus in (0..topology.buses()).filter(|&bus| window.injecting[bus] == 0) {
         let (id, load) = (grid.node_place(bus).map(|place| place.bus), flows.load(bus));
         out.extend(Part::BOTH.map(|part| {
-            Constraint::new(Meaning::ZeroInjection(id.clone(), part), load.part(part), 0.0, 0.0)
+            Constraint::new(
+                Meaning::ZeroInjection { bus: id.clone(), part },
+                load.part(part),
+                0.0,
+                0.0,
+            )
         }));
     }
 }
@@ -112,7 +118,7 @@ fn add_slow_load(
         for part in Part::BOTH {
             let drift = window.drift(load, earlier + 1, part as usize);
             if drift.is_finite() {
-                let meaning = Meaning::Coupling(id(), part);
+                let meaning = Meaning::Coupling { bus: id(), part };
                 out.push(Constraint::new(meaning, change.part(part), 0.0, drift));
             }
         }
@@ -121,16 +127,16 @@ fn add_slow_load(
     let mean = total * (1.0 / flows.len() as f64);
     for part in Part::BOTH {
         out.extend(slow.forecast[part as usize].map(|(value, sigma)| {
-            Constraint::new(Meaning::Forecast(id(), part), mean.part(part), value, sigma)
+            Constraint::new(Meaning::Forecast { bus: id(), part }, mean.part(part), value, sigma)
         }));
     }
     if let Some((ratio, sigma)) = slow.ratio {
         let terms = (mean * Complex64::new(1.0, -ratio)).part(Part::Imaginary);
-        out.push(Constraint::new(Meaning::PowerFactor(id()), terms, 0.0, sigma));
+        out.push(Constraint::new(Meaning::PowerFactor { bus: id() }, terms, 0.0, sigma));
     }
     if consume_only {
         out.extend(flows.iter().map(|flows| Constraint {
-            meaning: Meaning::ConsumeOnly(id()),
+            meaning: Meaning::ConsumeOnly { bus: id() },
             terms: flows.load(bus).part(Part::Real),
             relation: Relation::AtLeast,
             target: 0.0,

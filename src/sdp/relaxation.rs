@@ -61,8 +61,14 @@ pub struct Solution {
     pub values: Vec<f64>,
     /// The number of interior-point steps.
     pub iterations: usize,
+    pub(crate) converged: bool,
+}
+
+impl Solution {
     /// Whether the solver reached the optimum. If not, the rest is its last iterate.
-    pub converged: bool,
+    pub fn converged(&self) -> bool {
+        self.converged
+    }
 }
 
 impl Relaxation {

@@ -191,7 +191,7 @@ impl Simulation {
                 other => other,
             })?;
             let snapshot = noise::read(&self.metering, &state, &self.accuracy, &mut errors)?;
-            run.snapshots.push(snapshot.label(label).at_seconds(time_s));
+            run.snapshots.push(snapshot.label(label).at_time_s(time_s));
             run.truth.push(state);
         }
         Ok(run)

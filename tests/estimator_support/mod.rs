@@ -184,8 +184,8 @@ pub struct Case {
 impl Case {
     pub fn open(grid: &Grid, folder: PathBuf) -> Self {
         let read = |name: &str| std::fs::read(folder.join(name)).unwrap();
-        let snapshots = formats::read_readings(&read("readings.csv")).unwrap();
-        let loads = formats::read_unmetered(&read("unmetered.csv")).unwrap();
+        let snapshots = formats::read_readings(read("readings.csv")).unwrap();
+        let loads = formats::read_unmetered(read("unmetered.csv")).unwrap();
         let metering = Metering::builder(grid).read_in(&snapshots).loads(loads).build().unwrap();
         Self { folder, metering, snapshots }
     }

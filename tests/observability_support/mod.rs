@@ -67,7 +67,8 @@ pub fn any_load(dice: &mut Dice) -> f64 {
 /// and with three phases it has coupled lines, single-phase laterals and delta loads.
 pub fn random_grid(dice: &mut Dice, loops: usize, three_phase: bool) -> Grid {
     let buses = dice.random_range(3..=if three_phase { 4 } else { 6 });
-    let source = if dice.random_bool(0.3) { Source::new(0).free_phases() } else { Source::new(0) };
+    let source =
+        if dice.random_bool(0.3) { Source::new(0).free_phases(true) } else { Source::new(0) };
     let mut grid = Grid::builder()
         .three_phase(three_phase)
         .buses((0..buses).map(|bus| Bus::new(bus, 11.0)))

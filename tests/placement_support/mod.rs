@@ -117,6 +117,6 @@ pub fn random_states(
 /// The root mean square of the sigmas of some quantities.
 pub fn rms(metering: &Metering, accuracy: &Accuracy, states: &[GridState], of: &[Sensor]) -> f64 {
     let precision = Precision::expected(metering.grid(), metering, accuracy, states).unwrap();
-    (of.iter().map(|sensor| precision.of(sensor).unwrap().powi(2)).sum::<f64>() / of.len() as f64)
+    (of.iter().map(|sensor| precision.read(sensor).unwrap().powi(2)).sum::<f64>() / of.len() as f64)
         .sqrt()
 }

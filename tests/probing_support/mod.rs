@@ -26,7 +26,7 @@ pub fn scenario_c(limit: impl Fn(Inverter, f64) -> Inverter) -> Probing {
         .inverters(
             solar(&grid).map(|(bus, kw)| limit(Inverter::new(bus, kw).min_power_factor(0.9), kw)),
         )
-        .voltage_limits_pu(LIMITS.0, LIMITS.1)
+        .voltage_limits_pu(LIMITS.0..=LIMITS.1)
         .accuracy(METERS)
 }
 

@@ -83,7 +83,7 @@ impl<'a> Clock<'a> {
             dialect.align_s.filter(|seconds| !(seconds.is_finite() && *seconds >= 0.0))
         {
             return Err(Error::option(
-                "align_seconds",
+                "align_s",
                 format!("it is {seconds}, and must be finite and not negative"),
             ));
         }

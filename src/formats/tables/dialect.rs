@@ -88,7 +88,7 @@ impl Dialect {
     ///
     /// With 0, only equal times form a snapshot. The default is just under half the time between one meter's
     /// readings, and under a minute.
-    pub fn align_seconds(mut self, seconds: f64) -> Self {
+    pub fn align_s(mut self, seconds: f64) -> Self {
         self.align_s = Some(seconds);
         self
     }

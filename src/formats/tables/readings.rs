@@ -63,7 +63,7 @@ const QUANTITIES: [(&str, Quantity, f64); 13] = [
 /// assert_eq!(snapshots[0].readings.len(), 2);
 /// # Ok::<(), feederscope::Error>(())
 /// ```
-pub fn read_readings(bytes: &[u8]) -> Result<Vec<Snapshot>> {
+pub fn read_readings(bytes: impl AsRef<[u8]>) -> Result<Vec<Snapshot>> {
     Dialect::new().read_readings(bytes)
 }
 
@@ -72,8 +72,8 @@ impl Dialect {
     ///
     /// # Errors
     /// As there, and names an option that is out of range.
-    pub fn read_readings(&self, bytes: &[u8]) -> Result<Vec<Snapshot>> {
-        let text = self.decode(bytes, FORMAT)?;
+    pub fn read_readings(&self, bytes: impl AsRef<[u8]>) -> Result<Vec<Snapshot>> {
+        let text = self.decode(bytes.as_ref(), FORMAT)?;
         let names = [&TIME[..], &DATE, &BUS, &QUANTITY, &VALUE, &SIGMA].concat();
         let table = Table::find(&text, FORMAT, "time, bus, quantity, value and sigma", |name| {
             is_named(name, &names)

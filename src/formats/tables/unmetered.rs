@@ -53,7 +53,7 @@ const FIGURE_STEMS: [&str; 4] = ["drift", "forecast", "kvar", "rating"];
 /// assert_eq!(loads, [UnmeteredLoad::at(890).drift(9.0, 4.5)]);
 /// # Ok::<(), feederscope::Error>(())
 /// ```
-pub fn read_unmetered(bytes: &[u8]) -> Result<Vec<UnmeteredLoad>> {
+pub fn read_unmetered(bytes: impl AsRef<[u8]>) -> Result<Vec<UnmeteredLoad>> {
     Dialect::new().read_unmetered(bytes)
 }
 
@@ -62,8 +62,8 @@ impl Dialect {
     ///
     /// # Errors
     /// As there, and names an option that is out of range.
-    pub fn read_unmetered(&self, bytes: &[u8]) -> Result<Vec<UnmeteredLoad>> {
-        let text = self.decode(bytes, FORMAT)?;
+    pub fn read_unmetered(&self, bytes: impl AsRef<[u8]>) -> Result<Vec<UnmeteredLoad>> {
+        let text = self.decode(bytes.as_ref(), FORMAT)?;
         let names = [&BUS[..], &PHASE, &FIGURES].concat();
         let table = Table::find(&text, FORMAT, "bus, drift_kw and drift_kvar", |name| {
             is_named(name, &names)

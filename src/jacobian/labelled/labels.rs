@@ -35,6 +35,7 @@ pub enum JacobianNode {
     /// An energised bus, or one of its phases.
     Bus(Place),
     /// The open end of a branch whose other end is closed.
+    #[non_exhaustive]
     OpenEnd {
         /// The position in [`Grid::branches`](crate::Grid::branches).
         branch: usize,
@@ -48,6 +49,7 @@ pub enum JacobianNode {
 #[non_exhaustive]
 pub enum JacobianColumn {
     /// A part of a voltage.
+    #[non_exhaustive]
     Voltage {
         /// The position of the state.
         snapshot: usize,
@@ -58,6 +60,7 @@ pub enum JacobianColumn {
     },
     /// A part of the series current of a branch without impedance, which the voltages do not determine.
     /// It flows from the `from` end to the `to` end.
+    #[non_exhaustive]
     Current {
         /// The position of the state.
         snapshot: usize,
@@ -69,6 +72,7 @@ pub enum JacobianColumn {
         part: Part,
     },
     /// A part of the power of one leg of a delta load, as the voltages do not show what circulates in it.
+    #[non_exhaustive]
     DeltaPower {
         /// The position of the state.
         snapshot: usize,
@@ -84,6 +88,7 @@ pub enum JacobianColumn {
 #[non_exhaustive]
 pub enum JacobianRow {
     /// What a sensor reads.
+    #[non_exhaustive]
     Reading {
         /// The position of the state.
         snapshot: usize,
@@ -91,6 +96,7 @@ pub enum JacobianRow {
         sensor: Sensor,
     },
     /// The power consumed at a node that has no load, which is zero.
+    #[non_exhaustive]
     ZeroInjection {
         /// The position of the state.
         snapshot: usize,
@@ -100,6 +106,7 @@ pub enum JacobianRow {
         part: Part,
     },
     /// The voltage across a branch without impedance, which is zero.
+    #[non_exhaustive]
     VoltageTie {
         /// The position of the state.
         snapshot: usize,
@@ -111,6 +118,7 @@ pub enum JacobianRow {
         part: Part,
     },
     /// The voltage angle at the first source of a part of the grid where no phasor is read.
+    #[non_exhaustive]
     ReferenceAngle {
         /// The position of the state.
         snapshot: usize,
@@ -118,6 +126,7 @@ pub enum JacobianRow {
         place: Place,
     },
     /// The voltage of phase b or c of a balanced source, less that of phase a turned by 120°.
+    #[non_exhaustive]
     BalancedSource {
         /// The position of the state.
         snapshot: usize,
@@ -127,6 +136,7 @@ pub enum JacobianRow {
         part: Part,
     },
     /// An unmetered load's power, less its power in the snapshot before.
+    #[non_exhaustive]
     Coupling {
         /// The position of the later state.
         snapshot: usize,
@@ -136,11 +146,13 @@ pub enum JacobianRow {
         part: Part,
     },
     /// An unmetered load's `mean(q) − ratio·mean(p)`.
+    #[non_exhaustive]
     PowerFactor {
         /// The load.
         place: Place,
     },
     /// An unmetered load's mean power, where it has a forecast.
+    #[non_exhaustive]
     Forecast {
         /// The load.
         place: Place,

@@ -187,7 +187,7 @@ impl Picture<'_> {
             }
         }
         for (index, bus) in grid.buses().iter().enumerate() {
-            let (role, (x, y)) = (report.roles.of_user_bus(grid, index), self.point(index));
+            let (role, (x, y)) = (report.parts.roles.of_user_bus(grid, index), self.point(index));
             let word = |known: bool| if known { "determined" } else { "undetermined" };
             let verdict = self.verdicts[index];
             write!(

@@ -70,7 +70,7 @@ impl Placement {
             metering: metering.clone(),
             candidates: None,
             target: Target::default(),
-            accuracy: ObservabilityOptions::TYPICAL_ACCURACY,
+            accuracy: Accuracy::TYPICAL,
             window: ObservabilityOptions::default(),
         }
     }
@@ -89,7 +89,7 @@ impl Placement {
     }
 
     /// Sets the errors of the meters, old and new. The default is
-    /// [`TYPICAL_ACCURACY`](ObservabilityOptions::TYPICAL_ACCURACY).
+    /// [`Accuracy::TYPICAL`].
     pub fn accuracy(mut self, accuracy: Accuracy) -> Self {
         self.accuracy = accuracy;
         self

@@ -19,7 +19,7 @@ use crate::{
     grid::{Grid, Place, network::Topology},
     jacobian::GridState,
     metering::{Accuracy, Metering, meter::Meter, ports_of, slots},
-    observability::{ObservabilityOptions, options::require_snapshots, roles::Roles},
+    observability::{options::require_snapshots, roles::Roles},
     solvers::PowerFlow,
 };
 use envelope::{Envelope, Outputs, Uncertain};
@@ -40,8 +40,8 @@ const MOST_MENDINGS: usize = 20;
 /// let grid = feeders::ieee34();
 /// let plan = Probing::new(&grid, &Scenario::C.metering(&grid)?)
 ///     .inverters([Inverter::new(822, 270.0), Inverter::new(836, 244.0), Inverter::new(846, 136.0)])
-///     .voltage_limits_pu(0.85, 1.10)
-///     .load_range(0.9, 1.1)
+///     .voltage_limits_pu(0.85..=1.10)
+///     .load_range(0.9..=1.1)
 ///     .design()?;
 /// assert!(plan.after().error() < plan.before().error() / 3.0);
 /// println!("{:?}", plan.set_points()[0]);
@@ -75,7 +75,7 @@ impl Probing {
             ranges: Vec::new(),
             loads: None,
             target: Target::default(),
-            accuracy: ObservabilityOptions::TYPICAL_ACCURACY,
+            accuracy: Accuracy::TYPICAL,
         }
     }
 
@@ -93,15 +93,15 @@ impl Probing {
     }
 
     /// Sets the limits of the voltage at every bus and phase. The default is 0.9 to 1.1.
-    pub fn voltage_limits_pu(mut self, lowest: f64, highest: f64) -> Self {
-        self.limits = (lowest, highest);
+    pub fn voltage_limits_pu(mut self, limits: RangeInclusive<f64>) -> Self {
+        self.limits = limits.into_inner();
         self
     }
 
     /// Says that the active and the reactive power of each unmetered load may be anywhere between these
-    /// multiples of its expected value. The default is 1 and 1: the limits are kept at the expected loads only.
-    pub fn load_range(mut self, lowest: f64, highest: f64) -> Self {
-        self.shares = (lowest, highest);
+    /// multiples of its expected value. The default is `1.0..=1.0`: the limits are kept at the expected loads only.
+    pub fn load_range(mut self, multiples: RangeInclusive<f64>) -> Self {
+        self.shares = multiples.into_inner();
         self
     }
 
@@ -130,7 +130,7 @@ impl Probing {
         self
     }
 
-    /// Sets the meters' errors. The default is [`TYPICAL_ACCURACY`](ObservabilityOptions::TYPICAL_ACCURACY).
+    /// Sets the meters' errors. The default is [`Accuracy::TYPICAL`].
     pub fn accuracy(mut self, accuracy: Accuracy) -> Self {
         self.accuracy = accuracy;
         self

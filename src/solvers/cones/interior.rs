@@ -105,11 +105,11 @@ fn contradiction(relaxation: &Relaxation, proof: &[f64]) -> Error {
         .filter_map(|(constraint, weight)| {
             let name = match &constraint.meaning {
                 Meaning::Reading { snapshot, sensor } => format!("{sensor} (snapshot {snapshot})"),
-                Meaning::SourceVoltage(bus) => format!("the voltage of the source at bus {bus}"),
-                Meaning::Coupling(bus, _) => format!("the constant load at bus {bus}"),
-                Meaning::PowerFactor(bus) => format!("the power factor at bus {bus}"),
-                Meaning::Forecast(bus, _) => format!("the forecast at bus {bus}"),
-                Meaning::ConsumeOnly(bus) => format!("that bus {bus} only consumes"),
+                Meaning::SourceVoltage { bus } => format!("the voltage of the source at bus {bus}"),
+                Meaning::Coupling { bus, .. } => format!("the constant load at bus {bus}"),
+                Meaning::PowerFactor { bus } => format!("the power factor at bus {bus}"),
+                Meaning::Forecast { bus, .. } => format!("the forecast at bus {bus}"),
+                Meaning::ConsumeOnly { bus } => format!("that bus {bus} only consumes"),
                 _ => return None,
             };
             Some((weight.abs(), name))

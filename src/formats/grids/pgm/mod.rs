@@ -17,7 +17,7 @@ use self::{
 use super::{check_size, decode};
 use crate::{
     error::{Error, Result},
-    grid::{Grid, Source},
+    grid::Grid,
     id::{Id, list},
     metering::{Metering, MeteringBuilder, Snapshot},
 };
@@ -201,7 +201,7 @@ impl PgmModel {
     /// The file's own sensors as snapshots: one for each update, or without updates one for the input.
     ///
     /// A new run starts where an entry's switches, taps or shunts differ from those of the entry before.
-    /// In three phases, the sources' phases are [free](Source::free_phases). Where no phasor is read, three
+    /// In three phases, the sources' phases are [free](crate::Source::free_phases). Where no phasor is read, three
     /// angle readings are added that hold them 120° apart, give or take 0.5°.
     ///
     /// # Errors
@@ -227,7 +227,7 @@ impl PgmModel {
                     Some(unchanged) => unchanged,
                     None => {
                         let parts = network::parts(&input, settings)?;
-                        let grid = parts.map_sources(Source::free_phases).build()?;
+                        let grid = parts.map_sources(|source| source.free_phases(true)).build()?;
                         within_limit(
                             grid.buses().len() * (runs.len() + 1),
                             MOST_BUSES.max(grid.buses().len()),

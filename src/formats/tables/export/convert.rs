@@ -250,7 +250,7 @@ impl Converter<'_> {
             let stated = stated.or(column.interval_s).or(self.export.interval_s);
             if stated.is_none() && !has_times {
                 return Err(no_times(
-                    "the times do not show over how long it is counted; give the option `interval_seconds`",
+                    "the times do not show over how long it is counted; give the option `interval_s`",
                 ));
             }
             is_inferred |= stated.is_none();

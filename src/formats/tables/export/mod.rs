@@ -122,9 +122,9 @@ impl MeterExport {
     }
 
     /// Whether a file's header is that of a meter export, and not that of [`read_readings`](super::read_readings).
-    pub fn recognises(bytes: &[u8]) -> bool {
+    pub fn recognises(bytes: impl AsRef<[u8]>) -> bool {
         let is_long = |name: &str| is_named(name, &QUANTITY) || is_named(name, &VALUE);
-        let Ok(text) = Dialect::new().decode(bytes, FORMAT) else { return false };
+        let Ok(text) = Dialect::new().decode(bytes.as_ref(), FORMAT) else { return false };
         Table::find(&text, FORMAT, "", |name| is_long(name) || is_known(name)).is_ok_and(|table| {
             !table.names.iter().any(|name| is_long(name) || is_named(name, &["sigma"]))
         })
@@ -135,8 +135,8 @@ impl MeterExport {
     /// `multiplier` is a current transformer's ratio, and scales power, energy and current. `nominal_v` is
     /// what the meter reads at 1 pu, if it sits behind a transformer that the grid does not hold. An export
     /// with these columns of its own needs no table.
-    pub fn meter_table(mut self, bytes: &[u8]) -> Self {
-        self.meter_table = Some(bytes.to_vec());
+    pub fn meter_table(mut self, bytes: impl AsRef<[u8]>) -> Self {
+        self.meter_table = Some(bytes.as_ref().to_vec());
         self
     }
 
@@ -153,7 +153,7 @@ impl MeterExport {
     }
 
     /// Sets the time that an interval's energy is counted over. The default is the time between a meter's rows.
-    pub fn interval_seconds(mut self, seconds: f64) -> Self {
+    pub fn interval_s(mut self, seconds: f64) -> Self {
         self.interval_s = Some(seconds);
         self
     }
@@ -176,17 +176,17 @@ impl MeterExport {
     /// # Errors
     /// Names a column whose unit, sign or voltage basis is open, and the option that settles it; a meter that
     /// is not in the table, or whose volts do not fit its bus; and the line of a cell that cannot be read.
-    pub fn read(&self, bytes: &[u8]) -> Result<MeterData> {
+    pub fn read(&self, bytes: impl AsRef<[u8]>) -> Result<MeterData> {
         self.accuracy.check()?;
         if let Some(seconds) =
             self.interval_s.filter(|seconds| !(seconds.is_finite() && *seconds > 0.0))
         {
             return Err(Error::option(
-                "interval_seconds",
+                "interval_s",
                 format!("it is {seconds}, and must be positive"),
             ));
         }
-        let text = self.dialect.decode(bytes, FORMAT)?;
+        let text = self.dialect.decode(bytes.as_ref(), FORMAT)?;
         let table = self.find_table(&text)?;
         let mut clock = Clock::new(&table, &self.dialect)?;
         let listed = self
