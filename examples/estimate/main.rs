@@ -5,6 +5,7 @@ mod common;
 mod day;
 mod input;
 mod options;
+mod second;
 mod solve;
 mod summary;
 
@@ -17,6 +18,7 @@ use crate::{
     day::Day,
     input::Input,
     options::{HELP, Options, Output},
+    second::SecondSolutions,
     solve::{Job, Mode},
     summary::Summary,
 };
@@ -30,6 +32,7 @@ fn main() -> ExitCode {
 struct Results {
     table: ResultTable,
     summary: Summary,
+    second: SecondSolutions,
     unmetered: BTreeSet<Place>,
     last: Option<Estimate>,
     failures: usize,
@@ -60,9 +63,12 @@ fn estimate(arguments: &mut lexopt::Parser, out: &mut dyn Write) -> Result {
         if options.output != Output::Report {
             results
                 .summary
-                .warnings()
+                .short_warnings()
                 .iter()
                 .for_each(|line| note(format_args!("warning: {line}")));
+        }
+        if options.second_solutions && options.output != Output::Report {
+            note(&results.second);
         }
         // The plot comes first, as a closed pipe ends the program.
         let plotted = options
@@ -75,13 +81,28 @@ fn estimate(arguments: &mut lexopt::Parser, out: &mut dyn Write) -> Result {
             (Output::Report, Some(score)) => score.report(&input, mode, &results.summary, out)?,
             (Output::Report, None) => report(&input, mode, &results, options.full, out)?,
         }
+        if options.second_solutions && options.output == Output::Report {
+            writeln!(out, "\n{}", results.second)?;
+        }
         plotted.transpose()?;
     }
-    match (results.failures, results.failures + results.summary.windows) {
-        (0, _) => Ok(()),
-        (1, 1) => Err("there is no estimate".into()),
-        (failures, all) => Err(format!("no estimate for {failures} of {all} windows").into()),
-    }
+    outcome(&results)
+}
+
+/// An error if some window has no estimate, or one that did not converge.
+fn outcome(results: &Results) -> Result {
+    let all = results.failures + results.summary.windows;
+    let cause = match (results.failures, results.summary.not_converged.len()) {
+        (0, 0) => return Ok(()),
+        (1, _) if all == 1 => "there is no estimate".into(),
+        (_, 1) if all == 1 => "the estimate did not converge".into(),
+        (failed, 0) => format!("no estimate for {failed} of {all} windows"),
+        (0, short) => format!("{short} of {all} windows did not converge"),
+        (failed, short) => {
+            format!("no estimate for {failed} of {all} windows, and {short} did not converge")
+        }
+    };
+    Err(cause.into())
 }
 
 /// Solves every window and shows it to `each`. One that fails is reported, and the rest go on.
@@ -99,6 +120,8 @@ fn solve_all(
         if mode != Mode::Windows(1) && series.snapshots.len() > 1 {
             results.summary.assumed_constant.extend(job.metering.assumed_constant());
         }
+        let search =
+            options.second_solutions.then(|| (job.estimator.clone(), job.metering.clone()));
         job.run(mode, |window, result| {
             bar.inc(window.len() as u64);
             match result {
@@ -107,6 +130,9 @@ fn solve_all(
                         results.table.push(&estimate)?;
                     }
                     results.summary.add(window, &estimate);
+                    if let Some((estimator, metering)) = &search {
+                        results.second.search(estimator, metering, window)?;
+                    }
                     each(window, &estimate)?;
                     results.last = Some(estimate);
                 }

@@ -28,6 +28,7 @@ Estimation
   --loss LOSS             wls, wlav or huber [default: wls]
   --reject-bad-data       leave out the readings that the others contradict, and list them
   --follow-steps          find unmetered loads that jump, and follow them
+  --second-solutions      search each window for other loads that fit as well, and list them; slow
   --three-phase           solve each phase; implied by readings that have one
   --frequency HZ          of a power-grid-model grid [default: 50]
   --seed N                of the simulated day [default: 0]
@@ -60,7 +61,8 @@ Tables, where their content does not show it
 
   -h, --help              print this text
 
-The exit code is 1 for bad input or if a window failed, and 2 for a wrong command line.
+The exit code is 1 for bad input or if a window failed or did not converge, and 2 for a wrong command
+line. The rows of a window that did not converge are still printed.
 ";
 
 /// The least sigma of a current from a meter export, which keeps a reading of zero from counting as exact.
@@ -85,6 +87,7 @@ pub struct Options {
     pub loss: Loss,
     pub reject_bad_data: bool,
     pub follow_steps: bool,
+    pub second_solutions: bool,
     pub three_phase: bool,
     pub frequency_hz: Option<f64>,
     pub seed: Option<u64>,
@@ -156,6 +159,7 @@ impl Options {
             }
             "--reject-bad-data" => self.reject_bad_data = true,
             "--follow-steps" => self.follow_steps = true,
+            "--second-solutions" => self.second_solutions = true,
             "--three-phase" => self.three_phase = true,
             "--frequency" => self.frequency_hz = Some(value(arguments, flag)?),
             "--seed" => self.seed = Some(value(arguments, flag)?),
@@ -227,6 +231,10 @@ impl Options {
             (
                 self.window.is_some() && self.horizon.is_some(),
                 "give --window or --horizon, not both",
+            ),
+            (
+                self.second_solutions && self.horizon.is_some(),
+                "--second-solutions searches windows, and does not go with --horizon",
             ),
             (
                 self.grid.is_some() && self.seed.is_some(),

@@ -14,8 +14,8 @@ pub struct Job<'a> {
     pub metering: Metering,
     /// The time spent on validation, preparation and solving.
     pub busy: Duration,
+    pub estimator: CoupledEstimator,
     snapshots: &'a [Snapshot],
-    estimator: CoupledEstimator,
 }
 
 impl<'a> Job<'a> {

@@ -13,13 +13,13 @@ pub struct Summary {
     pub assumed_constant: BTreeSet<Place>,
     /// The lowest and the highest voltage, each with its snapshot.
     pub extremes: Option<[(f64, String); 2]>,
+    pub not_converged: Vec<String>,
     absent: usize,
     de_energised_readings: usize,
     de_energised: BTreeSet<Id>,
     open_loads: BTreeSet<Place>,
     open_voltages: BTreeSet<Place>,
     critical: BTreeSet<Sensor>,
-    not_converged: Vec<String>,
     misfits: Vec<String>,
     /// Rejected readings, faulty meters and load steps, which are listed in full.
     findings: Vec<String>,
@@ -84,6 +84,15 @@ impl Summary {
 
     /// A line for each thing that is amiss.
     pub fn warnings(&self) -> Vec<String> {
+        self.lines(true)
+    }
+
+    /// The same beside a table, where the critical readings, which most layouts have, are only counted.
+    pub fn short_warnings(&self) -> Vec<String> {
+        self.lines(false)
+    }
+
+    fn lines(&self, names_critical: bool) -> Vec<String> {
         fn listed(title: &str, items: impl IntoIterator<Item: Display>) -> Option<String> {
             Some(some_of(items.into_iter()))
                 .filter(|items| !items.is_empty())
@@ -102,7 +111,11 @@ impl Summary {
             listed("de-energised buses", &self.de_energised),
             counted("absent readings", self.absent),
             counted("readings on de-energised parts, not used", self.de_energised_readings),
-            listed("critical readings, whose errors are not checkable", &self.critical),
+            if names_critical {
+                listed("critical readings, whose errors are not checkable", &self.critical)
+            } else {
+                counted("critical readings, not checkable", self.critical.len())
+            },
         ];
         lines.into_iter().flatten().chain(self.findings.iter().cloned()).collect()
     }
