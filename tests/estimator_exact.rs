@@ -112,6 +112,25 @@ fn a_well_metered_window_has_no_second_solution() {
 }
 
 #[test]
+fn newton_alone_equals_auto_on_a_well_posed_window() {
+    let metering = forecast();
+    let run = sunny(&metering).snapshots(3).accuracy(METERS).run().unwrap();
+    let [auto, newton] = [Method::Auto, Method::Newton]
+        .map(|method| estimator(&metering).method(method).solve(&run.snapshots).unwrap());
+    assert_eq!([auto.status(), newton.status()], [Status::Converged; 2]);
+    for (one, other) in auto.snapshots().zip(newton.snapshots()) {
+        assert!(voltage_gap(one.state(), other.state()) < 1e-8);
+        for place in metering.unmetered() {
+            let [a, b] = [one, other].map(|snapshot| snapshot.load(&place).unwrap().p_kw);
+            assert!(
+                (a.value - b.value).abs() < 1e-3 && (a.sigma - b.sigma).abs() < 1e-3,
+                "{place}: {a} and {b}"
+            );
+        }
+    }
+}
+
+#[test]
 fn each_kind_of_reading_finds_a_hidden_load() {
     let grid = chain(4).build().unwrap();
     let truth = PowerFlow::new(&grid).solve().unwrap();
