@@ -43,7 +43,9 @@ const MOST_MENDINGS: usize = 20;
 ///     .voltage_limits_pu(0.85..=1.10)
 ///     .load_range(0.9..=1.1)
 ///     .design()?;
-/// assert!(plan.after().error() < plan.before().error() / 3.0);
+/// // Without probing all six powers are undetermined, and with it none is.
+/// assert!(plan.before().sigmas().iter().all(|(_, sigma)| sigma.is_infinite()));
+/// assert!(plan.after().sigmas().iter().all(|(_, sigma)| sigma.is_finite()));
 /// println!("{:?}", plan.set_points()[0]);
 /// # Ok::<(), feederscope::Error>(())
 /// ```
