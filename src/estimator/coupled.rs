@@ -168,7 +168,6 @@ impl CoupledEstimator {
         self.with_solver(|solver| {
             let mut fit = Fit::new(&self.grid, &settings, snapshots, solver, window);
             if settings.reject_bad_data || settings.follow_steps {
-                fit.optimise()?;
                 fit.screen()?;
             }
             let relaxed = cones::relax(&self.grid, &fit.window, &options)?;

@@ -42,7 +42,7 @@ pub struct Residual {
     /// The position of its snapshot in the window.
     pub snapshot: usize,
     /// Its position among that snapshot's readings.
-    pub reading: usize,
+    pub reading_index: usize,
     /// What it is of.
     pub sensor: Sensor,
     /// The reading less the estimate.
@@ -98,9 +98,11 @@ impl Estimate {
         (tally.0 + remembered, tally.1 + rows, tally.2)
     }
 
-    /// Tests whether everything that went in agrees within its sigmas.
+    /// Tests whether everything that went in agrees within its sigmas. Under a robust loss it is the
+    /// least-squares fit that is tested.
     pub fn chi_square(&self) -> ChiSquare {
         let (posterior, (objective, rows, exact)) = (&self.parts.posterior, self.tally());
+        let objective = self.parts.findings.least_squares.unwrap_or(objective);
         let (network, window) = (posterior.grid.network(), &posterior.window);
         let topology = &network.topology;
         // The power flow leaves free each port's power and each root's voltage, but for the root's own power.
@@ -178,7 +180,7 @@ impl Estimate {
                 residuals.extend(observation.meter.sensor(&posterior.grid).map(|sensor| {
                     Residual {
                         snapshot: observation.snapshot as usize,
-                        reading: observation.reading as usize,
+                        reading_index: observation.reading as usize,
                         sensor,
                         residual: residual * observation.meter.scale(&posterior.grid),
                         normalised: is_checked

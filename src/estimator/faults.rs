@@ -2,12 +2,14 @@
 //!
 //! A suspect's readings are all left out, and then compared with what the other meters say of them.
 
+use std::collections::BTreeMap;
+
 use rustc_hash::FxHashMap;
 
 use super::{
-    findings::{FaultKind, MeterFault},
+    findings::{FaultKind, MeterFault, Rejection},
     fit::Fit,
-    screening::LEAST_REDUNDANCY,
+    screening::{LEAST_REDUNDANCY, RIVALRY},
 };
 use crate::{
     error::Result,
@@ -16,7 +18,7 @@ use crate::{
         variables::Layout,
         window::Observation,
     },
-    metering::Quantity,
+    metering::{Quantity, meter::Meter},
     solvers::linear::Linear,
 };
 
@@ -30,14 +32,14 @@ const EXPLAINED: f64 = 4.0;
 /// one gross error smears over its neighbours.
 const TYPICAL: f64 = 0.3;
 /// How many of the worst meters are tried, as a fault shows in its neighbours' residuals too.
-const MOST_TRIED: usize = 6;
+const MOST_TRIED: usize = 8;
 
-/// A meter's readings beside what the others say.
-struct Trial {
+/// One sensor's readings beside what the others say.
+struct Verdict {
     members: Vec<usize>,
     kind: FaultKind,
-    /// The objective without them, plus what their pattern leaves unexplained.
-    score: f64,
+    /// What their pattern leaves unexplained.
+    unexplained: f64,
     normalised: Vec<f64>,
 }
 
@@ -99,25 +101,65 @@ impl Fit<'_> {
             .filter(|square| square.is_finite())
             .sum();
         let all = self.window.observations.clone();
-        let mut trials = Vec::new();
-        for members in suspects {
-            self.leave_out(&all, &members)?;
-            trials.extend(self.compare(&all, members));
+        // Each trial is of one sensor, or of a meter's two powers, with the objective that is left without it.
+        let mut trials: Vec<(f64, Vec<Verdict>)> = Vec::new();
+        for sensors in suspects {
+            self.leave_out(&all, &sensors.concat())?;
+            let linear = self.problem().factorise(&self.state);
+            let verdicts: Option<Vec<_>> =
+                sensors.into_iter().map(|members| self.compare(&linear, &all, members)).collect();
+            trials.extend(verdicts.map(|verdicts| {
+                (linear.cost() + verdicts.iter().map(|one| one.unexplained).sum::<f64>(), verdicts)
+            }));
         }
-        let best = trials
-            .into_iter()
-            .min_by(|a, b| a.score.total_cmp(&b.score))
-            .filter(|best| before - best.score > rival);
-        self.leave_out(&all, best.as_ref().map_or(&[], |best| &best.members))?;
-        let Some(best) = best else { return Ok(false) };
-        self.findings.faults.push(MeterFault {
-            sensor: self.reading(&all[best.members[0]]).sensor.clone(),
-            kind: best.kind,
-        });
-        for (&member, normalised) in best.members.iter().zip(best.normalised) {
-            self.findings.rejected.push(self.rejection(&all[member], normalised));
+        trials.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let Some((score, best)) = trials.first().filter(|best| before - best.0 > rival) else {
+            return self.leave_out(&all, &[]).map(|()| false);
+        };
+        self.leave_out(
+            &all,
+            &best.iter().flat_map(|verdict| &verdict.members).copied().collect::<Vec<_>>(),
+        )?;
+        let sensor = |verdict: &Verdict| self.reading(&all[verdict.members[0]]).sensor.clone();
+        let close =
+            trials[1..].iter().filter(|other| other.0 < score + RIVALRY).flat_map(|other| &other.1);
+        let rivals: Vec<_> = close
+            .map(sensor)
+            .filter(|other| best.iter().all(|own| sensor(own) != *other))
+            .collect();
+        let faults: Vec<_> = best
+            .iter()
+            .map(|verdict| MeterFault { sensor: sensor(verdict), kind: verdict.kind })
+            .collect();
+        self.findings.faults.extend(faults);
+        for (&member, &normalised) in
+            best.iter().flat_map(|verdict| verdict.members.iter().zip(&verdict.normalised))
+        {
+            self.findings.rejected.push(Rejection {
+                rivals: rivals.clone(),
+                ..self.rejection(&all[member], normalised)
+            });
         }
         Ok(true)
+    }
+
+    /// Names the sensors that have lost most of their readings one by one.
+    pub fn name_faults_among(&mut self, removed: &[Observation]) {
+        let mut sensors = BTreeMap::<_, Vec<usize>>::new();
+        for (index, observation) in removed.iter().enumerate() {
+            sensors.entry(self.reading(observation).sensor.clone()).or_default().push(index);
+        }
+        sensors.retain(|_, members| {
+            members.len() >= FEWEST_SNAPSHOTS && 2 * members.len() > self.window.snapshots
+        });
+        if !sensors.is_empty() {
+            let linear = self.problem().factorise(&self.state);
+            let fault = |(sensor, members)| {
+                Some(MeterFault { sensor, kind: self.compare(&linear, removed, members)?.kind })
+            };
+            let faults: Vec<_> = sensors.into_iter().filter_map(fault).collect();
+            self.findings.faults.extend(faults);
+        }
     }
 
     fn leave_out(&mut self, all: &[Observation], members: &[usize]) -> Result<()> {
@@ -129,12 +171,13 @@ impl Fit<'_> {
     }
 
     /// The observations of each of the meters whose typical normalised residual is the largest, if it exceeds `least`.
+    /// A power comes alone, and with its meter's other power.
     fn persistent_suspects(
         &self,
         linear: &Linear,
         in_sigmas: &[(f64, f64)],
         least: f64,
-    ) -> Vec<Vec<usize>> {
+    ) -> Vec<Vec<Vec<usize>>> {
         let mut meters = FxHashMap::<_, Vec<(usize, f64)>>::default();
         // Two meters on one quantity are told apart by their order within each snapshot.
         let mut seen = FxHashMap::<_, u32>::default();
@@ -166,17 +209,43 @@ impl Fit<'_> {
         .collect();
         ranked.sort_by(|a, b| b.0.total_cmp(&a.0).then_with(|| a.1.cmp(&b.1)));
         let worst = ranked.first().map_or(0.0, |meter| meter.0);
-        ranked
-            .into_iter()
-            .take(MOST_TRIED)
-            .filter(|meter| meter.0 > 0.5 * worst)
-            .map(|meter| meter.1)
-            .collect()
+        let observations = &self.window.observations;
+        let is_stuck = |members: &[usize]| {
+            members.iter().all(|&k| observations[k].value == observations[members[0]].value)
+        };
+        let mut trials = Vec::new();
+        for (rank, (size, members)) in ranked.iter().enumerate() {
+            if (rank < MOST_TRIED && *size > 0.5 * worst)
+                || (is_stuck(members) && trials.len() < 3 * MOST_TRIED)
+            {
+                trials.push(vec![members.clone()]);
+                let own = observations[members[0]].meter;
+                let is_sibling = |other: &&(f64, Vec<usize>)| {
+                    let other = observations[other.1[0]].meter;
+                    let parts = own.quantity.power_part().zip(other.quantity.power_part());
+                    parts.is_some_and(|(a, b)| a != b)
+                        && Meter { quantity: own.quantity, ..other } == own
+                };
+                if let Some((_, sibling)) = ranked.iter().find(is_sibling) {
+                    let mut pair = vec![members.clone(), sibling.clone()];
+                    pair.sort();
+                    if !trials.contains(&pair) {
+                        trials.push(pair);
+                    }
+                }
+            }
+        }
+        trials
     }
 
     /// Compares the observations that have been left out with the present fit, unless most of them agree with it.
-    fn compare(&self, all: &[Observation], members: Vec<usize>) -> Option<Trial> {
-        let (network, linear) = (self.grid.network(), self.problem().factorise(&self.state));
+    fn compare(
+        &self,
+        linear: &Linear,
+        all: &[Observation],
+        members: Vec<usize>,
+    ) -> Option<Verdict> {
+        let network = self.grid.network();
         let comparisons: Vec<Comparison> = (members.iter().map(|&member| &all[member]))
             .map(|observation| {
                 let (snapshot, mut row) = (observation.snapshot as usize, System::default());
@@ -201,11 +270,6 @@ impl Fit<'_> {
         let is_persistent =
             2 * normalised.iter().filter(|off| off.abs() > OFF).count() > normalised.len();
         let (kind, unexplained) = classify(all[members[0]].meter.quantity, &comparisons);
-        is_persistent.then(|| Trial {
-            members,
-            kind,
-            score: linear.cost() + unexplained,
-            normalised,
-        })
+        is_persistent.then_some(Verdict { members, kind, unexplained, normalised })
     }
 }

@@ -37,6 +37,8 @@ pub(super) struct Findings {
     pub rejected: Vec<Rejection>,
     pub faults: Vec<MeterFault>,
     pub steps: Vec<LoadStep>,
+    /// Under a robust loss, the objective that least squares reached, which is the one that can be tested.
+    pub least_squares: Option<f64>,
 }
 
 pub(super) struct Fit<'a> {
@@ -78,7 +80,6 @@ impl<'a> Fit<'a> {
 
     /// All the steps, from the readings to the estimate.
     pub fn run(mut self) -> Result<Estimate> {
-        self.optimise()?;
         self.screen()?;
         self.finish()
     }
@@ -178,7 +179,9 @@ impl<'a> Fit<'a> {
         } = self;
         let mut posterior =
             Posterior::new(grid, window, solver.priors.take(), floor, Arc::new(state));
-        posterior.inefficiency = settings.loss.inefficiency();
+        posterior.inefficiency =
+            if outcome.converged { settings.loss.inefficiency() } else { f64::INFINITY };
+        posterior.is_estimate = true;
         Estimate::new(Parts {
             posterior,
             labels: snapshots.iter().map(|snapshot| snapshot.label.clone()).collect(),

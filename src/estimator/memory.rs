@@ -36,9 +36,13 @@ pub(super) struct Surprise {
     pub size: f64,
 }
 
-/// The columns of the slow loads' powers in the first snapshot.
-fn columns(posterior_layout: Layout, ports: impl Iterator<Item = u32>) -> Vec<[(u32, f64); 1]> {
-    let first = |port: u32| 2 * posterior_layout.index(0, Variable::Power(port as usize)) as u32;
+/// The columns of the slow loads' powers in one snapshot.
+fn columns(
+    layout: Layout,
+    snapshot: usize,
+    ports: impl Iterator<Item = u32>,
+) -> Vec<[(u32, f64); 1]> {
+    let first = |port: u32| 2 * layout.index(snapshot, Variable::Power(port as usize)) as u32;
     ports.flat_map(|port| [[(first(port), 1.0)], [(first(port) + 1, 1.0)]]).collect()
 }
 
@@ -65,10 +69,14 @@ fn whitening(covariance: &Mat<f64>) -> Mat<f64> {
 }
 
 impl Belief {
-    /// What an estimate of one snapshot says.
+    /// What an estimate says of its last snapshot.
     pub fn of(posterior: &Posterior) -> Self {
         let layout = Layout::of(&posterior.grid.network().topology);
-        let columns = columns(layout, posterior.window.slow.iter().map(|load| load.port));
+        let columns = columns(
+            layout,
+            posterior.window.snapshots - 1,
+            posterior.window.slow.iter().map(|load| load.port),
+        );
         let value = |column: u32| {
             let power = posterior.state[column as usize / 2];
             if column.is_multiple_of(2) { power.re } else { power.im }
@@ -83,6 +91,12 @@ impl Belief {
                 .collect(),
             breadth: posterior.priors.feeder_size,
         }
+    }
+
+    /// The same with half the information.
+    pub fn halved(mut self) -> Self {
+        self.groups.iter_mut().flatten().for_each(|covariance| *covariance *= faer::Scale(2.0));
+        self
     }
 
     /// Adds a change of the given sigma to one power. An infinite one forgets it.
@@ -125,7 +139,7 @@ impl Belief {
     ) -> Vec<Surprise> {
         let mut surprises = Vec::new();
         for (index, (group, columns)) in
-            self.groups.iter().zip(columns(layout, ports).chunks(GROUP)).enumerate()
+            self.groups.iter().zip(columns(layout, 0, ports).chunks(GROUP)).enumerate()
         {
             let root = whitening(&group[0]);
             let weights = root.transpose() * &root;

@@ -3,7 +3,15 @@
 use std::fmt;
 
 use super::estimate::{Estimate, Status};
-use crate::{id::list, metering::meter::Meter};
+use super::measured::Measured;
+use crate::{
+    id::list,
+    jacobian::Power,
+    metering::{
+        Quantity,
+        meter::{Meter, Terminal},
+    },
+};
 
 /// The most lines of one kind.
 const MOST_LINES: usize = 12;
@@ -52,7 +60,10 @@ impl Estimate {
 
         let (test, residuals) = (self.chi_square(), self.residuals());
         match test.p_value {
-            None => write!(f, "\nfit: no redundancy, so an error in a reading is not checkable")?,
+            None => write!(
+                f,
+                "\nfit: no redundancy, so an error in a reading is not checkable, and another state may fit as well"
+            )?,
             Some(_) => {
                 let verdict = if test.passes() {
                     "passes"
@@ -111,7 +122,7 @@ impl fmt::Display for Estimate {
             Status::Converged => write!(f, ": converged in {} steps", self.iterations())?,
             Status::NotConverged => write!(
                 f,
-                ": NOT CONVERGED after {} steps, so no error bar holds",
+                ": NOT CONVERGED after {} steps, so nothing is determined",
                 self.iterations()
             )?,
         }
@@ -128,6 +139,17 @@ impl fmt::Display for Estimate {
         write!(f, "\nvoltages: {low:.4} to {high:.4} pu")?;
 
         let topology = &grid.network().topology;
+        if let [(bus, _)] = topology.sources[..] {
+            let [p_kw, q_kvar] =
+                [Quantity::ActivePowerKw, Quantity::ReactivePowerKvar].map(|quantity| {
+                    let drawn = self.measure(
+                        count - 1..count,
+                        &[Meter::new(quantity, Terminal::Bus, bus as usize, None)],
+                    );
+                    Measured { value: -drawn.value, ..drawn }
+                });
+            write!(f, "\nsupply at the last snapshot: {}", Power { p_kw, q_kvar })?;
+        }
         let loads = slow.iter().map(|load| {
             let [p, q] = [0, 1].map(|part| {
                 self.measure(0..count, &[Meter::of_port(topology, load.port as usize, part)])
@@ -138,7 +160,7 @@ impl fmt::Display for Estimate {
                 .unwrap_or_default();
             // Households need more digits than feeders.
             let digits = if p.value.abs().max(p.sigma) < 10.0 { 3 } else { 1 };
-            format!("{place}: {:.digits$}", crate::jacobian::Power { p_kw: p, q_kvar: q })
+            format!("{place}: {:.digits$}", Power { p_kw: p, q_kvar: q })
         });
         lines(
             f,

@@ -11,6 +11,7 @@ use crate::{
         variables::{Layout, Variable},
         window::Window,
     },
+    metering::unmetered::SlowLoad,
     solvers::{
         cones,
         gauss_newton::{Outcome, Task},
@@ -30,6 +31,8 @@ const SUSPICIOUS: f64 = 3.0;
 /// False minima come from a few loads that the readings see faintly. On a large problem a bad fit is all but
 /// surely bad data, and a search would be slow, so it is made up to this many unknowns only.
 const MOST_SEARCHED: usize = 10_000;
+/// So may one that puts a load this many widths of its prior from zero.
+const PLAUSIBLE: f64 = 1.5;
 const RANDOM_STARTS: usize = 12;
 
 /// One minimisation's result.
@@ -39,17 +42,20 @@ struct Attempt {
     outcome: Outcome,
     /// The objective per row.
     misfit: f64,
+    /// The largest power against the width of its broad prior.
+    stretch: f64,
 }
 
 impl Attempt {
     fn is_good(&self) -> bool {
-        self.outcome.converged && self.misfit <= SUSPICIOUS
+        self.outcome.converged && self.misfit <= SUSPICIOUS && self.stretch <= PLAUSIBLE
     }
 
     fn beats(&self, other: &Self) -> bool {
         match (self.outcome.converged, other.outcome.converged) {
             (true, false) => self.misfit <= SUSPICIOUS.max(1.01 * other.misfit),
             (false, true) => self.misfit < 0.01 * other.misfit,
+            _ if self.misfit.max(other.misfit) <= SUSPICIOUS => self.stretch < 0.9 * other.stretch,
             _ => self.misfit < 0.99 * other.misfit,
         }
     }
@@ -110,7 +116,13 @@ impl Fit<'_> {
                 (objective, rows) =
                     (objective + (residual / sigma.max(RESOLUTION)).powi(2), rows + 1.0);
             });
+            let layout = Layout::of(&task.network.topology);
+            let stretch = |load: &SlowLoad| {
+                let power = state[layout.index(0, Variable::Power(load.port as usize))];
+                Some(power.re.abs().max(power.im.abs()) / priors.width_at(load.port as usize)?)
+            };
             Attempt {
+                stretch: window.slow.iter().filter_map(stretch).fold(0.0, f64::max),
                 state,
                 priors: priors.clone(),
                 outcome,
@@ -126,7 +138,11 @@ impl Fit<'_> {
             _ => 2 + if may_be_false { RANDOM_STARTS } else { 0 },
         };
         for index in 0..tries {
-            if best.as_ref().is_some_and(Attempt::is_good) {
+            // A fit that is merely far-fetched gets the staged try, and a hopeless one a bounded effort.
+            let fits = |best: &Attempt| best.outcome.converged && best.misfit <= SUSPICIOUS;
+            if best.as_ref().is_some_and(|best| best.is_good() || (index > 0 && fits(best)))
+                || (index > 1 && iterations > 2 * task.most_iterations)
+            {
                 break;
             }
             let mut state = Vec::new();
@@ -135,9 +151,11 @@ impl Fit<'_> {
                 // So blunt the former and narrow the latter, and undo that by stages.
                 let is_sharp =
                     window.observations.iter().any(|observation| observation.sigma < LOOSE_SIGMA);
-                let (floor, narrowing) =
-                    if is_sharp { (LOOSE_SIGMA, 1.0) } else { (task.floor, NARROWEST) };
-                let mut stage = Task { floor, narrowing, ..task };
+                let mut stage = Task {
+                    floor: if is_sharp { LOOSE_SIGMA } else { task.floor },
+                    narrowing: NARROWEST,
+                    ..task
+                };
                 let Some(mut staged) = solver.solve(stage, &mut state) else { continue };
                 let is_last = |stage: &Task| stage.floor <= task.floor && stage.narrowing >= 1.0;
                 while !is_last(&stage) && staged.iterations < 2 * task.most_iterations {

@@ -1,7 +1,7 @@
 //! The WLAV and Huber losses, as least squares with weights that are found again and again.
 
 use super::{fit::Fit, options::Loss};
-use crate::error::Result;
+use crate::{error::Result, solvers::problem::misfits};
 
 /// Where Huber's loss turns linear, in sigmas. It then keeps 96 % of the efficiency of least squares.
 const HUBER_KNEE: f64 = 1.5;
@@ -11,6 +11,8 @@ const ROUNDING: f64 = 0.005;
 const SETTLED: f64 = 1e-3;
 /// …or when the loss falls by less than this share. WLAV's optimum can be a whole flat face.
 const FLAT: f64 = 1e-7;
+/// The former widens with the square of the rounds over this many, as WLAV creeps toward its last digits.
+const PATIENCE: f64 = 50.0;
 const MOST_ROUNDS: usize = 300;
 
 impl Loss {
@@ -51,6 +53,11 @@ impl Fit<'_> {
     ///
     /// It leaves the observations with Huber's weights, so that an outlier does not narrow the error bars.
     pub fn reweight(&mut self, loss: Loss) -> Result<()> {
+        let mut objective = self.problem().memory_misfit(&self.state).0;
+        misfits(self.grid.network(), &self.window, &self.state, |_, residual, sigma| {
+            objective += if sigma > 0.0 { (residual / sigma.max(self.floor)).powi(2) } else { 0.0 };
+        });
+        self.findings.least_squares = Some(objective);
         let given: Vec<f64> =
             self.window.observations.iter().map(|observation| observation.sigma).collect();
         let sizes_at = |fit: &Self| -> Vec<f64> {
@@ -86,10 +93,10 @@ impl Fit<'_> {
                 new.iter().zip(&sizes).map(|(new, old)| (new - old).abs()).fold(0.0, f64::max);
             let new_total: f64 = new.iter().map(|&size| loss.cost(size)).sum();
             settled = !is_warming
-                && (moved < SETTLED
+                && (moved < SETTLED * (1.0 + round as f64 / PATIENCE).powi(2)
                     || ((total - new_total).abs() < FLAT * new_total && moved < 0.1));
             (sizes, total) = (new, new_total);
-            if settled || (round > 10 && !self.outcome.converged) {
+            if settled || (round > 2 && !self.outcome.converged) {
                 break;
             }
         }

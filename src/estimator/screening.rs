@@ -20,6 +20,7 @@ use crate::{
         variables::{Layout, Variable},
         window::Observation,
     },
+    metering::{Quantity, meter::Meter},
     solvers::{gauss_newton::Task, linear::Linear, start},
 };
 
@@ -31,10 +32,14 @@ pub(super) const FALSE_STEP_CHANCE: f64 = 0.05;
 const TRIAL_DRIFT: f64 = 1e-5;
 /// Testing both parts of a power costs a degree of freedom, which is worth about this much of a chi-square.
 const SECOND_PART: f64 = 3.5;
+/// What it must gain to blame a meter's second reading too.
+const SECOND_READING: f64 = 12.0;
 /// Another explanation is a rival if its chi-square is within this of the best: odds of 20 to 1.
 pub(super) const RIVALRY: f64 = 6.0;
 /// From this normalised residual on, a reading may have bent the fit beyond recognition.
 const WILD: f64 = 100.0;
+/// No power is this many times the feeder's load, and at once drops the voltage by this many pu.
+const IMPOSSIBLE: (f64, f64) = (5.0, 0.3);
 /// The most rows that are judged against each other after one factorisation.
 const MOST_SUSPECTS: usize = 240;
 const MOST_ROUNDS: usize = 200;
@@ -43,7 +48,23 @@ const MOST_ROUNDS: usize = 200;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Cause {
     Reading(u32),
-    Step { snapshot: u32, load: u32 },
+    /// The active and the reactive power of one meter.
+    Pair(u32, u32),
+    Step {
+        snapshot: u32,
+        load: u32,
+    },
+}
+
+impl Cause {
+    fn readings(self) -> impl Iterator<Item = u32> {
+        let indices = match self {
+            Self::Reading(index) => [Some(index), None],
+            Self::Pair(active, reactive) => [Some(active), Some(reactive)],
+            Self::Step { .. } => [None; 2],
+        };
+        indices.into_iter().flatten()
+    }
 }
 
 /// The rows of the likeliest causes, with their residuals and those residuals' covariance, all in sigmas.
@@ -135,15 +156,25 @@ impl Suspects {
     fn convict(mut self, threshold: impl Fn(Cause) -> f64) -> Vec<Culprit> {
         let (mut culprits, mut first) = (Vec::new(), None);
         loop {
-            let evidence: Vec<_> =
-                self.causes.iter().map(|(_, rows)| self.evidence(rows)).collect();
+            let evidence: Vec<_> = self
+                .causes
+                .iter()
+                .map(|(cause, rows)| {
+                    let (fall, size, sigmas) = self.evidence(rows);
+                    (
+                        fall - if matches!(cause, Cause::Pair(..)) { SECOND_READING } else { 0.0 },
+                        size,
+                        sigmas,
+                    )
+                })
+                .collect();
             // Of two explanations that fit alike, the likelier needs the smaller error against its own sigma.
             // A drift may be nominal, so a step is measured by how clearly it shows.
             let score = |k: usize| match self.causes[k].0 {
-                Cause::Reading(_) => {
+                Cause::Reading(_) | Cause::Pair(..) => {
                     evidence[k].0
                         - 2.0 * evidence[k].2.max(1.0).ln()
-                        - self.absurdity(self.causes[k].1[0])
+                        - if let [row] = self.causes[k].1[..] { self.absurdity(row) } else { 0.0 }
                 }
                 Cause::Step { .. } => {
                     evidence[k].0
@@ -184,8 +215,11 @@ impl Suspects {
 }
 
 impl Fit<'_> {
-    /// Rejects bad readings and lets loads jump, as far as the settings ask for either.
+    /// Minimises, and rejects bad readings and lets loads jump as far as the settings ask for either.
     pub fn screen(&mut self) -> Result<()> {
+        let impossible =
+            if self.settings.reject_bad_data { self.take_impossible() } else { Vec::new() };
+        self.optimise()?;
         // Rejection looks for clear steps too, or it would blame sound readings for them.
         let follows_steps = self.window.snapshots > 1 && !self.window.slow.is_empty();
         if !(self.settings.reject_bad_data || (self.settings.follow_steps && follows_steps)) {
@@ -196,8 +230,10 @@ impl Fit<'_> {
         let for_steps = step_threshold(self.window.slow.len() * (self.window.snapshots - 1))
             .max(least_for_steps);
         let threshold =
-            |cause| if matches!(cause, Cause::Reading(_)) { for_readings } else { for_steps };
-        let (mut removed, mut steps) = (Vec::new(), Vec::new());
+            |cause| if matches!(cause, Cause::Step { .. }) { for_steps } else { for_readings };
+        let mut removed: Vec<_> =
+            impossible.into_iter().map(|one| (one, f64::NAN, Vec::new())).collect();
+        let mut steps = Vec::new();
         for _ in 0..MOST_ROUNDS {
             let (mut linear, mut in_sigmas) = self.residuals_in_sigmas(&self.state, follows_steps);
             let mut culprits = self
@@ -228,21 +264,26 @@ impl Fit<'_> {
             let mut dropped = Vec::new();
             for culprit in culprits {
                 match culprit.cause {
-                    Cause::Reading(index) => {
-                        dropped.push(index as usize);
-                        let rivals = culprit.rivals.iter().filter_map(|rival| match rival {
-                            Cause::Reading(other) => Some(
-                                self.reading(&self.window.observations[*other as usize])
-                                    .sensor
-                                    .clone(),
-                            ),
-                            Cause::Step { .. } => None,
-                        });
-                        removed.push((
-                            self.window.observations[index as usize],
-                            culprit.normalised,
-                            rivals.collect(),
-                        ));
+                    Cause::Reading(_) | Cause::Pair(..) => {
+                        let sensor = |index: u32| {
+                            self.reading(&self.window.observations[index as usize]).sensor.clone()
+                        };
+                        for index in culprit.cause.readings() {
+                            let mut rivals = Vec::new();
+                            for rival in culprit.rivals.iter().flat_map(|rival| rival.readings()) {
+                                if culprit.cause.readings().all(|own| own != rival)
+                                    && !rivals.contains(&sensor(rival))
+                                {
+                                    rivals.push(sensor(rival));
+                                }
+                            }
+                            dropped.push(index as usize);
+                            removed.push((
+                                self.window.observations[index as usize],
+                                culprit.normalised,
+                                rivals,
+                            ));
+                        }
                     }
                     Cause::Step { snapshot, load } => {
                         steps.push((snapshot, self.allow_jump(snapshot, load, &culprit)))
@@ -256,10 +297,12 @@ impl Fit<'_> {
             self.optimise()?;
         }
 
-        for (observation, normalised_residual, rivals) in removed {
-            self.findings
-                .rejected
-                .push(Rejection { rivals, ..self.rejection(&observation, normalised_residual) });
+        self.name_faults_among(&removed.iter().map(|one| one.0).collect::<Vec<_>>());
+        for (observation, normalised, rivals) in removed {
+            let plain = observation.residual(self.predict(&observation)) / observation.sigma;
+            let rejection =
+                self.rejection(&observation, if normalised.is_nan() { plain } else { normalised });
+            self.findings.rejected.push(Rejection { rivals, ..rejection });
         }
         self.findings.rejected.sort_by_key(|rejection| rejection.snapshot);
         steps.sort_by_key(|step| step.0);
@@ -268,6 +311,23 @@ impl Fit<'_> {
             .map(|(snapshot, loads)| self.load_step(snapshot as usize, &loads))
             .collect();
         Ok(())
+    }
+
+    /// Takes out the powers that are far beyond both the feeder's load and what its lines can carry, such as
+    /// watts that were given as kilowatts. Any fit to them is meaningless.
+    fn take_impossible(&mut self) -> Vec<Observation> {
+        let network = self.grid.network();
+        let is_impossible = |observation: &mut Observation| {
+            let (bus, size) = (observation.meter.bus(&network.topology), observation.value.abs());
+            let is_beyond_load =
+                size > IMPOSSIBLE.0 * (network.total_load + f64::from(network.bus_load[bus]));
+            let is_beyond_lines = size * f64::from(network.distance[bus]).max(0.01) > IMPOSSIBLE.1;
+            observation.meter.quantity.power_part().is_some()
+                && observation.sigma > 0.0
+                && is_beyond_load
+                && is_beyond_lines
+        };
+        self.window.observations.extract_if(.., is_impossible).collect()
     }
 
     pub fn reading(&self, observation: &Observation) -> &crate::metering::Reading {
@@ -422,10 +482,25 @@ impl Fit<'_> {
         };
         let sizes = rows.iter().map(size).collect();
         let mut next = 0..;
-        let causes = ranked
+        let mut causes: Vec<(Cause, Vec<usize>)> = ranked
             .into_iter()
             .map(|(cause, (_, own))| (cause, next.by_ref().take(own.len()).collect()))
             .collect();
+        let singles: Vec<_> = causes
+            .iter()
+            .filter_map(|(cause, rows)| Some((cause.readings().next()?, rows[0])))
+            .collect();
+        for (&(active, first), &(reactive, second)) in
+            singles.iter().flat_map(|one| singles.iter().map(move |other| (one, other)))
+        {
+            let [p, q] = [active, reactive].map(|index| &self.window.observations[index as usize]);
+            if p.snapshot == q.snapshot
+                && p.meter.quantity == Quantity::ActivePowerKw
+                && q.meter == (Meter { quantity: Quantity::ReactivePowerKvar, ..p.meter })
+            {
+                causes.push((Cause::Pair(active, reactive), vec![first, second]));
+            }
+        }
         Suspects {
             causes,
             residuals: rows.iter().map(|&row| in_sigmas[row].0).collect(),

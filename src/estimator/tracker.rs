@@ -20,10 +20,14 @@ use crate::{
 
 /// The most steps that are looked for between two snapshots.
 const MOST_STEPS: usize = 20;
+/// The most snapshots that are solved afresh.
+const MOST_RECENT: usize = 30;
 
 /// Estimates each snapshot as it arrives, carrying forward what the earlier ones showed of the unmetered loads.
 ///
 /// It is an iterated Kalman filter on those loads, so its memory and its time per snapshot do not grow.
+/// A filter cannot take back a linearisation around a wrong load. So for as long as some load rests on its broad
+/// prior, it solves the last `horizon` snapshots (2 to 30) afresh as one window.
 ///
 /// ```
 /// # use feederscope::{Accuracy, CoupledEstimator, Metering, Sensor, Site, UnmeteredLoad, feeders, simulate::Simulation};
@@ -46,6 +50,8 @@ pub struct Tracker {
     horizon: f64,
     /// The belief after the last snapshot, and that snapshot's time.
     last: Option<(Belief, Option<f64>)>,
+    /// The latest snapshots, for as long as there is no belief because some load is all but unknown.
+    recent: Vec<Snapshot>,
 }
 
 impl CoupledEstimator {
@@ -67,7 +73,12 @@ impl CoupledEstimator {
                 "it has no covariance to carry forward; use another method",
             ));
         }
-        Ok(Tracker { estimator: self.clone(), horizon: horizon as f64, last: None })
+        Ok(Tracker {
+            estimator: self.clone(),
+            horizon: horizon as f64,
+            last: None,
+            recent: Vec::new(),
+        })
     }
 }
 
@@ -77,41 +88,93 @@ impl Tracker {
     /// # Errors
     /// As for [`CoupledEstimator::solve`]. The tracker is then as it was before the call.
     pub fn update(&mut self, snapshot: &Snapshot) -> Result<Estimate> {
+        let Some((earlier, time_s)) = &self.last else { return self.update_afresh(snapshot) };
+        let mut window = self.window(std::slice::from_ref(snapshot))?;
+        if window.slow.iter().any(|load| load.drift_period_s.is_some()) {
+            window.intervals.push(interval(*time_s, snapshot.time_s, &snapshot.label)?);
+        }
+        let mut belief = earlier.clone();
+        (0..earlier.mean.len()).for_each(|position| {
+            belief.blur(position, window.drift(position / 2, 1, position % 2))
+        });
+        let estimate = self.fit(snapshot, window, &mut belief, None)?;
+        // A fit that failed must not poison the snapshots to come.
+        if estimate.status() == Status::Converged {
+            belief = Belief::of(&estimate.parts.posterior);
+        }
+        self.last = Some((belief, snapshot.time_s));
+        Ok(estimate)
+    }
+
+    /// Solves the recent snapshots with the new one, and starts the filter if they determine every load.
+    fn update_afresh(&mut self, snapshot: &Snapshot) -> Result<Estimate> {
         let CoupledEstimator { grid, metering, settings, .. } = &self.estimator;
-        let snapshots = std::slice::from_ref(snapshot);
-        let mut window = Window::new(grid, metering, snapshots)?;
+        let forgotten =
+            (self.recent.len() + 1).saturating_sub((self.horizon as usize).clamp(2, MOST_RECENT));
+        let recent: Vec<Snapshot> =
+            self.recent[forgotten..].iter().chain([snapshot]).cloned().collect();
+        let window = self.window(&recent)?;
+        let joint = self
+            .estimator
+            .with_solver(|solver| Fit::new(grid, settings, &recent, solver, window).run())?;
+        if metering.slow_loads().is_empty() {
+            return Ok(joint);
+        }
+        let (posterior, has_converged) =
+            (&joint.parts.posterior, joint.status() == Status::Converged);
+        let belief = Belief::of(posterior);
+        let is_settled = has_converged
+            && metering.slow_loads().iter().all(|load| posterior.is_settled(load.port as usize));
+        let estimate = match recent.len() {
+            1 => joint,
+            _ if !has_converged => self.estimator.solve(std::slice::from_ref(snapshot))?,
+            count => {
+                let newest = joint.load_steps().iter().filter(|step| step.snapshot + 1 == count);
+                let steps = newest.map(|step| LoadStep { snapshot: 0, ..step.clone() }).collect();
+                // The new snapshot is in that belief already. At half its weight it is not counted twice.
+                let mut window = self.window(std::slice::from_ref(snapshot))?;
+                window
+                    .slow
+                    .iter_mut()
+                    .for_each(|load| (load.forecast, load.ratio) = ([None; 2], None));
+                self.fit(snapshot, window, &mut belief.clone().halved(), Some(steps))?
+            }
+        };
+        (self.last, self.recent) =
+            if is_settled { (Some((belief, snapshot.time_s)), Vec::new()) } else { (None, recent) };
+        Ok(estimate)
+    }
+
+    /// The window of some snapshots, which get their share of the horizon's forecasts and power factors.
+    fn window(&self, snapshots: &[Snapshot]) -> Result<Window> {
+        let mut window = Window::new(&self.estimator.grid, &self.estimator.metering, snapshots)?;
         for load in &mut window.slow {
             let facts = load.forecast.iter_mut().chain([&mut load.ratio]).flatten();
-            facts.for_each(|(_, sigma)| *sigma *= self.horizon.sqrt());
+            facts.for_each(|(_, sigma)| *sigma *= (self.horizon / snapshots.len() as f64).sqrt());
         }
-        let mut belief = None;
-        if let Some((earlier, time_s)) = &self.last {
-            if window.slow.iter().any(|load| load.drift_period_s.is_some()) {
-                window.intervals.push(interval(*time_s, snapshot.time_s, &snapshot.label)?);
-            }
-            let blurred = belief.insert(earlier.clone());
-            (0..earlier.mean.len()).for_each(|position| {
-                blurred.blur(position, window.drift(position / 2, 1, position % 2))
-            });
-        }
+        Ok(window)
+    }
 
-        let estimate = self.estimator.with_solver(|solver| {
-            solver.priors.memory = belief.as_ref().map(Belief::to_memory);
-            let mut fit = Fit::new(grid, settings, snapshots, solver, window);
-            fit.optimise()?;
-            let steps = match &mut belief {
-                Some(belief) if settings.follow_steps => follow_steps(&mut fit, belief)?,
-                _ => Vec::new(),
+    /// Fits one snapshot to a belief. It looks for steps, unless they are `known`.
+    fn fit(
+        &self,
+        snapshot: &Snapshot,
+        window: Window,
+        belief: &mut Belief,
+        known: Option<Vec<LoadStep>>,
+    ) -> Result<Estimate> {
+        let CoupledEstimator { grid, settings, .. } = &self.estimator;
+        self.estimator.with_solver(|solver| {
+            solver.priors.memory = Some(belief.to_memory());
+            let mut fit = Fit::new(grid, settings, std::slice::from_ref(snapshot), solver, window);
+            let steps = match known {
+                None if settings.follow_steps => follow_steps(&mut fit, belief)?,
+                known => known.unwrap_or_default(),
             };
             fit.screen()?;
             fit.findings.steps = steps;
             fit.finish()
-        })?;
-        // A fit that failed must not poison the snapshots to come.
-        let learnt = (estimate.status() == Status::Converged && !metering.slow_loads().is_empty())
-            .then(|| Belief::of(&estimate.parts.posterior));
-        self.last = learnt.or(belief).map(|belief| (belief, snapshot.time_s));
-        Ok(estimate)
+        })
     }
 
     /// Takes in a series, and hands each result to `each` as [`CoupledEstimator::solve_series`] does.
@@ -128,7 +191,7 @@ impl Tracker {
 
     /// Forgets all earlier snapshots, as after a long gap.
     pub fn reset(&mut self) {
-        self.last = None;
+        (self.last, self.recent) = (None, Vec::new());
     }
 }
 
@@ -146,6 +209,7 @@ fn fitted(fit: &Fit) -> Vec<f64> {
 /// Widens the belief where the snapshot contradicts it, and fits again.
 fn follow_steps(fit: &mut Fit, belief: &mut Belief) -> Result<Vec<LoadStep>> {
     let (network, mut groups) = (fit.grid.network(), Vec::new());
+    fit.optimise()?;
     while groups.len() < MOST_STEPS {
         let (linear, in_sigmas) = fit.residuals_in_sigmas(&fit.state, false);
         let ports = fit.window.slow.iter().map(|load| load.port);

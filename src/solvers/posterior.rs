@@ -13,11 +13,16 @@ use super::{
     local::LocalCovariance,
     priors::{Priors, Subject},
     problem::{Problem, WIDENING},
+    start::Restorer,
     tree::Tree,
 };
 use crate::{
     grid::Grid,
-    jacobian::{variables::Layout, window::Window},
+    jacobian::{
+        equations::ignore,
+        variables::{Layout, Variable},
+        window::Window,
+    },
     metering::{
         Quantity,
         meter::{Meter, Terminal},
@@ -36,6 +41,12 @@ const LEANING: f64 = 0.7;
 const USEFUL_SHARE: f64 = 0.05;
 /// The priors' leverages add up to at least their share in any variance, so below this no sigma owes them 1 %.
 const NEGLIGIBLE_LEVERAGE: f64 = 0.02;
+/// A power counts as within its error bar of zero up to this many sigmas.
+const WITHIN: f64 = 3.0;
+/// A load is faintly seen if its sigma is more than this share of it.
+const FAINT: f64 = 0.05;
+/// A power that moves its own voltage by this much, in pu, bends the curve of the states that fit.
+const BENDING: f64 = 0.03;
 /// A sigma beyond this, in pu, comes from readings that say nothing.
 const ABSURD: f64 = 1e5;
 
@@ -47,8 +58,12 @@ pub(crate) struct Posterior {
     pub priors: Priors,
     pub floor: f64,
     pub state: Arc<Vec<Complex64>>,
-    /// A factor on all sigmas, for an estimator that is less efficient than least squares.
+    /// A factor on all sigmas: above 1 for an estimator that is less efficient than least squares, and infinite
+    /// for a state that is no optimum.
     pub inefficiency: f64,
+    /// Whether the state is an estimate, which noise may have carried to where the linearisation flatters it.
+    pub is_estimate: bool,
+    second_look: OnceLock<Option<Box<Self>>>,
     leverage: OnceLock<f64>,
     local: [OnceLock<LocalCovariance>; 2],
     linear: [OnceLock<Linear>; 2],
@@ -62,7 +77,7 @@ impl Posterior {
         floor: f64,
         state: Arc<Vec<Complex64>>,
     ) -> Self {
-        let (leverage, local, linear) = Default::default();
+        let (second_look, leverage, local, linear) = Default::default();
         Self {
             grid: grid.clone(),
             window,
@@ -70,6 +85,8 @@ impl Posterior {
             floor,
             state,
             inefficiency: 1.0,
+            is_estimate: false,
+            second_look,
             leverage,
             local,
             linear,
@@ -169,6 +186,48 @@ impl Posterior {
         }
     }
 
+    /// The problem linearised at another state that the readings allow: that with each power at zero which has
+    /// a broad prior and is within its error bar of zero.
+    ///
+    /// What the readings leave open is a curve, not a line. Where noise has put the estimate at a bend, one
+    /// power looks sharp only because the curve runs across it there.
+    fn second_look(&self) -> Option<&Self> {
+        let look = || {
+            let (network, mut state) = (self.grid.network(), self.state.to_vec());
+            for prior in &self.priors.list {
+                let Subject::Power { port, part } = prior.subject else { continue };
+                let (snapshot, port) = (prior.snapshot as usize, port as usize);
+                let variance = self.variance(
+                    snapshot,
+                    &Meter::of_port(&network.topology, port, part.into()),
+                    false,
+                );
+                let power = &mut state
+                    [Layout::of(&network.topology).index(snapshot, Variable::Power(port))];
+                let value = if part == 0 { &mut power.re } else { &mut power.im };
+                if *value * *value < WITHIN * WITHIN * variance {
+                    *value = 0.0;
+                }
+            }
+            let is_restored = Restorer::default().restore(network, &self.window, &mut state);
+            is_restored.then(|| {
+                Box::new(Self::new(
+                    &self.grid,
+                    self.window.clone(),
+                    self.priors.clone(),
+                    self.floor,
+                    Arc::new(state),
+                ))
+            })
+        };
+        self.second_look
+            .get_or_init(|| {
+                (self.is_estimate && self.priors.memory.is_none() && self.has_priors())
+                    .then(look)?
+            })
+            .as_deref()
+    }
+
     /// The rule for undetermined quantities, which `docs/uncertainty.md` states.
     fn judge(&self, snapshot: usize, meters: &[Meter], narrow: f64, wide: f64) -> f64 {
         let (topology, meter) = (&self.grid.network().topology, &meters[0]);
@@ -182,16 +241,39 @@ impl Posterior {
             from_priors > USEFUL_VOLTAGE
                 || (from_priors > LEANING * narrow && self.has_open_load(snapshot, bus))
         } else if meters.len() == 1 && meter.terminal == Terminal::Bus && !topology.is_root(bus) {
-            wide > self.plausible_size(meter)
+            wide > self.plausible_size(meter) || self.has_strayed(snapshot, meter, narrow)
         } else {
             let size = self.priors.feeder_size * (meters.len() as f64).sqrt();
             wide > size && narrow > USEFUL_SHARE * size
         };
-        if is_open {
-            f64::INFINITY
-        } else {
-            self.inefficiency * wide.min(MOST_INFLATION * narrow).max(narrow)
+        if is_open || self.inefficiency.is_infinite() {
+            return f64::INFINITY;
         }
+        let mut sigma = wide.min(MOST_INFLATION * narrow).max(narrow);
+        if let Some(other) = self.second_look().filter(|_| meters.len() == 1 && narrow > 0.0) {
+            let ratio =
+                other.variance(snapshot, meter, false) / self.variance(snapshot, meter, false);
+            sigma = sigma.max(if ratio.is_finite() { narrow * ratio.sqrt() } else { 0.0 });
+        }
+        self.inefficiency * sigma
+    }
+
+    /// Whether noise has carried a faintly seen load so far out that its linearised sigma means nothing.
+    fn has_strayed(&self, snapshot: usize, meter: &Meter, sigma: f64) -> bool {
+        let (network, size) = (self.grid.network(), self.plausible_size(meter));
+        let Some(part) = meter.quantity.power_part().filter(|_| self.is_estimate) else {
+            return false;
+        };
+        let other = Meter {
+            quantity: [Quantity::ReactivePowerKvar, Quantity::ActivePowerKw][part],
+            ..*meter
+        };
+        let [own, beside] = [meter, &other].map(|meter| {
+            self.window.equations(network, &self.state, snapshot).read(meter, &mut ignore).abs()
+        });
+        let bends = beside * f64::from(network.distance[meter.index as usize]) > BENDING;
+        sigma > FAINT * own
+            && (own > size || (bends && self.variance(snapshot, &other, true) > size * size))
     }
 
     fn has_open_load(&self, snapshot: usize, bus: usize) -> bool {
@@ -219,7 +301,8 @@ impl Posterior {
     /// voltage magnitude, each sorted.
     pub fn undetermined(&self) -> (Vec<usize>, Vec<usize>) {
         let topology = &self.grid.network().topology;
-        if !self.has_priors()
+        if self.inefficiency.is_finite()
+            && !self.has_priors()
             && self.window.observations.iter().all(|observation| observation.sigma < 1.0)
         {
             return (Vec::new(), Vec::new());
@@ -240,6 +323,20 @@ impl Posterior {
             nodes.extend(open_nodes.map(|slot| bus * topology.width + slot));
         }
         (ports, nodes)
+    }
+
+    /// Whether a port's power in the last snapshot owes next to nothing to a broad prior.
+    pub fn is_settled(&self, port: usize) -> bool {
+        let variance = |part| {
+            self.variance(
+                self.window.snapshots - 1,
+                &Meter::of_port(&self.grid.network().topology, port, part),
+                false,
+            )
+        };
+        self.priors.width_at(port).is_none_or(|width| {
+            variance(0) + variance(1) < 0.1 * NEGLIGIBLE_LEVERAGE * width * width
+        })
     }
 
     /// How many unknowns the priors fix and the readings do not: the sum of the priors' leverages.

@@ -25,7 +25,7 @@ const RESTORED: f64 = 4e-15;
 const MOST_SWEEPS: usize = 200;
 const MOST_PROJECTIONS: usize = 12;
 /// The sigma with which a projection holds the powers, against 1 for the voltages.
-const HELD_POWER: f64 = 1e-6;
+const HELD_POWER: f64 = 1e-8;
 
 /// Sets `state` to the no-load voltages, scaled and turned to the voltage reading nearest each root, with
 /// each load at its reading, its remembered value or its forecast. No current flows yet.
