@@ -187,3 +187,54 @@ fn a_constant_load_may_jump_too_and_no_reading_is_blamed() {
     );
     assert!(estimate.rejected().is_empty() && estimate.meter_faults().is_empty(), "{estimate}");
 }
+
+#[test]
+fn a_meter_whose_two_powers_are_both_wrong_is_blamed_and_not_its_neighbour() {
+    let grid = chain(9).build().unwrap();
+    let metering = Metering::builder(&grid)
+        .metered(1..9)
+        .sensors(Sensor::power(Site::flow(0, 1)))
+        .build()
+        .unwrap();
+    for (factor, snapshots) in [(1000.0, 2), (1000.0, 6), (0.0, 6), (4.0, 6)] {
+        let mut run = simulate::Simulation::new(&metering)
+            .snapshots(snapshots)
+            .accuracy(METERS.voltage_percent(0.02))
+            .run()
+            .unwrap();
+        for (snapshot, sensor) in
+            (0..snapshots).flat_map(|t| Sensor::power(5).map(|sensor| (t, sensor)))
+        {
+            spoil(&mut run.snapshots[snapshot], &sensor, |reading| reading.value * factor);
+        }
+        let estimate = estimator(&metering).reject_bad_data(true).solve(&run.snapshots).unwrap();
+        assert!(
+            estimate.rejected().iter().all(|one| one.reading.sensor.site == 5.into()),
+            "{factor}: {estimate}"
+        );
+        assert_eq!(
+            estimate.meter_faults().len(),
+            if snapshots > 2 { 2 } else { 0 },
+            "{factor}: {estimate}"
+        );
+        let load = estimate.latest().load(5).unwrap().p_kw;
+        assert!(
+            (load.value - run.truth[snapshots - 1].load(5).unwrap().p_kw).abs() < 4.0 * load.sigma,
+            "{factor}: {load}"
+        );
+    }
+}
+
+#[test]
+fn a_robust_loss_raises_no_alarm_of_its_own() {
+    let metering = forecast();
+    let run = window(&metering, 8, 5);
+    let [plain, robust] = [Loss::LeastSquares, Loss::LeastAbsolute]
+        .map(|loss| estimator(&metering).loss(loss).solve(&run.snapshots).unwrap());
+    assert!(robust.objective() > plain.objective() && robust.status() == Status::Converged);
+    approx::assert_relative_eq!(
+        robust.chi_square().objective,
+        plain.objective(),
+        max_relative = 1e-9
+    );
+}

@@ -231,3 +231,48 @@ fn the_relaxation_owns_up_to_its_distance_from_the_optimum() {
             .all(|(error, sigma)| error.abs() < 1.01 * sigma + 1e-3)
     );
 }
+
+#[test]
+fn many_loads_that_noisy_voltages_barely_see_do_not_spoil_the_voltages() {
+    for (buses, loops, snapshots) in [(2000, 0, 2), (300, 5, 2), (100, 0, 8)] {
+        let grid = RandomFeeder::new(buses).loops(loops).seed(3).build().unwrap();
+        let metering = Metering::builder(&grid)
+            .unmetered((4..buses).step_by(5))
+            .sensors((1..buses).step_by(3).map(Sensor::voltage))
+            .build()
+            .unwrap();
+        let run = simulate::Simulation::new(&metering)
+            .snapshots(snapshots)
+            .accuracy(METERS)
+            .run()
+            .unwrap();
+        let estimate = estimator(&metering).solve(&run.snapshots).unwrap();
+        assert_eq!(estimate.status(), Status::Converged);
+        let error = |bus| {
+            estimate.states()[0].voltage(bus).unwrap().magnitude_pu
+                - run.truth[0].voltage(bus).unwrap().magnitude_pu
+        };
+        assert!(rms((0..buses).map(error)) < 0.002, "no worse than one meter");
+        assert!(
+            load_errors(&metering, &estimate, &run.truth)
+                .iter()
+                .all(|(error, sigma)| error.abs() < 4.0 * sigma)
+        );
+    }
+}
+
+#[test]
+fn a_fit_that_did_not_converge_determines_nothing() {
+    let metering = forecast();
+    let run = sunny(&metering).accuracy(METERS).run().unwrap();
+    let estimate = estimator(&metering)
+        .method(Method::Newton)
+        .max_iterations(1)
+        .solve(&run.snapshots)
+        .unwrap();
+    assert_eq!(estimate.status(), Status::NotConverged);
+    assert!(
+        !estimate.load(890).unwrap().p_kw.is_determined()
+            && estimate.undetermined().voltages.len() == 34
+    );
+}

@@ -127,3 +127,29 @@ fn a_drift_rate_grows_with_the_root_of_the_time() {
         );
     }
 }
+
+#[test]
+fn a_tracker_does_not_commit_to_loads_that_one_snapshot_leaves_open() {
+    let metering = feeders::Scenario::C.metering(&feeders::ieee34()).unwrap();
+    for accuracy in [Accuracy::exact(), METERS] {
+        let run = sunny(&metering).snapshots(8).interval_s(900.0).accuracy(accuracy).run().unwrap();
+        let mut tracker = estimator(&metering).tracker(4).unwrap();
+        for (index, (snapshot, truth)) in run.snapshots.iter().zip(&run.truth).enumerate() {
+            let errors = load_errors(
+                &metering,
+                &tracker.update(snapshot).unwrap(),
+                std::slice::from_ref(truth),
+            );
+            assert!(
+                errors.iter().all(|(error, sigma)| error.abs() < 4.0 * sigma + 1e-3),
+                "{index}: {errors:?}"
+            );
+            assert!(
+                index == 0
+                    || accuracy == METERS
+                    || errors.iter().all(|(error, _)| error.abs() < 0.01),
+                "{index}: {errors:?}"
+            );
+        }
+    }
+}

@@ -13,7 +13,7 @@ use crate::{
     },
     metering::unmetered::SlowLoad,
     solvers::{
-        cones,
+        PowerFlow, cones,
         gauss_newton::{Outcome, Task},
         priors::Priors,
         problem::misfits,
@@ -87,7 +87,21 @@ impl Fit<'_> {
             floor: self.floor,
             ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations)
         };
-        let first = self.solver.solve(task, &mut self.state);
+        let mut first = None;
+        if !self.grid.is_radial() {
+            // With its unknown loads at zero, a transmission grid may be nowhere near a power flow. Its own
+            // loads give one, and as a start they only choose among the minima.
+            first = self.solver.solve_quickly(task, &mut self.state).or_else(|| {
+                self.state = PowerFlow::new(self.grid)
+                    .solve()
+                    .ok()?
+                    .unknowns()
+                    .repeat(self.window.snapshots);
+                self.solver.priors.choose(task.network, task.window, &self.state);
+                Some(self.solver.resume(task, &mut self.state)).filter(|outcome| outcome.converged)
+            });
+        }
+        let first = first.or_else(|| self.solver.solve(task, &mut self.state));
         let may_be_false = !self.window.slow.is_empty()
             && !self.solver.priors.list.is_empty()
             && self.state.len() <= MOST_SEARCHED;

@@ -47,6 +47,8 @@ const WITHIN: f64 = 3.0;
 const FAINT: f64 = 0.05;
 /// A power that moves its own voltage by this much, in pu, bends the curve of the states that fit.
 const BENDING: f64 = 0.03;
+/// A power is unusual from this many times what the grid says is connected there.
+const UNUSUAL: f64 = 10.0;
 /// A sigma beyond this, in pu, comes from readings that say nothing.
 const ABSURD: f64 = 1e5;
 
@@ -272,8 +274,16 @@ impl Posterior {
             self.window.equations(network, &self.state, snapshot).read(meter, &mut ignore).abs()
         });
         let bends = beside * f64::from(network.distance[meter.index as usize]) > BENDING;
+        // The grid's own loads say what is usual, unless they are placeholders beside what the meters read.
+        let usual = f64::from(network.bus_load[meter.index as usize]);
+        let is_unusual = usual > 0.0
+            && own * f64::from(network.distance[meter.index as usize]) > BENDING
+            && own > UNUSUAL * usual
+            && 2.0 * network.total_load > self.priors.feeder_size;
         sigma > FAINT * own
-            && (own > size || (bends && self.variance(snapshot, &other, true) > size * size))
+            && (own > size
+                || is_unusual
+                || (bends && self.variance(snapshot, &other, true) > size * size))
     }
 
     fn has_open_load(&self, snapshot: usize, bus: usize) -> bool {

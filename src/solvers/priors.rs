@@ -323,6 +323,15 @@ impl Priors {
         }
     }
 
+    /// Moves the centres to a state, and keeps them from following any further.
+    pub fn centre_on(&mut self, network: &Network, window: &Window, state: &[Complex64]) {
+        self.last_move = 0.0;
+        for prior in &mut self.list {
+            prior.centre -= prior
+                .residual(&window.equations(network, state, prior.snapshot as usize), &mut ignore);
+        }
+    }
+
     /// Moves the centres to the estimate, and returns whether it did.
     ///
     /// Each move takes the priors' pull off what the readings determine, so that such a problem ends at its

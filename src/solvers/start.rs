@@ -127,6 +127,7 @@ impl Restorer {
     ) -> bool {
         let (topology, layout) = (&network.topology, Layout::of(&network.topology));
         let linear = &mut self.linear;
+        let mut previous = f64::INFINITY;
         for _ in 0..MOST_PROJECTIONS {
             linear.system.clear(2 * layout.stride);
             linear
@@ -164,10 +165,11 @@ impl Restorer {
             linear.factorise(unknowns);
             linear.factor.solve(&mut self.step);
             let size = largest(self.step[..2 * topology.nodes()].iter().map(|change| change.abs()));
-            if size.is_nan() || size > 1.0 {
+            if size.is_nan() || size > previous.clamp(1e-6, 1.0) {
                 return false;
             }
             advance(state, &self.step, 1.0);
+            previous = size;
             // The error that a Newton step leaves is the square of the step.
             if size.max(mismatch).powi(2) < RESTORED / 4.0 {
                 return true;

@@ -3,6 +3,8 @@
 //! Most problems yield to full steps on all unknowns at once. The others get a careful iteration, which goes
 //! back onto the power flow after each step and shortens the steps that do not help.
 
+mod careful;
+
 use num_complex::Complex64;
 
 use super::{
@@ -33,14 +35,6 @@ const SLOW_RATE: f64 = 0.1;
 const MOST_FULL_STEPS: usize = 60;
 /// Full steps are given up after more than this many have failed to shrink.
 const MOST_SETBACKS: usize = 5;
-
-/// A step that promises to lower the objective by less than this moves nothing by a thousandth of its sigma.
-const NEGLIGIBLE_GAIN: f64 = 1e-6;
-/// The same for three hundredths, which is accepted once the iteration crawls or rounding takes over.
-const SMALL_GAIN: f64 = 1e-3;
-/// From this many steps on the iteration counts as crawling.
-const PATIENCE: usize = 25;
-const MOST_SHORTENINGS: usize = 14;
 
 /// How an iteration ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -153,8 +147,16 @@ impl GaussNewton {
             *state = reached?;
             return Some(first);
         }
-        let rest = self.careful_steps(task, state);
+        let rest = self.careful(task, state);
         Some(Outcome { iterations: first.iterations + rest.iterations, ..rest })
+    }
+
+    /// Takes only full steps from the readings' own start, and returns their outcome if they converge.
+    pub fn solve_quickly(&mut self, task: Task, state: &mut Vec<Complex64>) -> Option<Outcome> {
+        start::guess(task.network, task.window, self.priors.memory.as_ref(), state);
+        self.priors.choose(task.network, task.window, state);
+        self.tree_has_failed = false;
+        Some(self.full_steps(task, state, true)).filter(|outcome| outcome.converged)
     }
 
     /// Minimises from a `state` that is on the power flow, with the priors as they are.
@@ -165,7 +167,7 @@ impl GaussNewton {
             return first;
         }
         (*state, self.priors.list) = (saved, priors);
-        let rest = self.careful_steps(task, state);
+        let rest = self.careful(task, state);
         Outcome { iterations: first.iterations + rest.iterations, ..rest }
     }
 
@@ -243,128 +245,6 @@ impl GaussNewton {
             }
         }
         self.tree_has_failed |= on_tree && !outcome.converged;
-        outcome
-    }
-
-    /// Factorises the rows in `linear` and solves for `step`. Returns the gain that the step promises.
-    fn solve_linear(&mut self, task: Task, step: &mut Vec<f64>) -> f64 {
-        self.linear.factorise(task.problem(&self.priors).unknowns());
-        self.linear.factor.solve(step);
-        let change = |row: usize| {
-            self.linear
-                .system
-                .row(row)
-                .iter()
-                .map(|&(column, g)| g * step[column as usize])
-                .sum::<f64>()
-        };
-        let weighted =
-            self.linear.targets.iter().enumerate().filter(|(_, target)| target.sigma > 0.0);
-        weighted.map(|(row, target)| (change(row) / target.sigma).powi(2)).sum()
-    }
-
-    fn careful_steps(&mut self, task: Task, state: &mut Vec<Complex64>) -> Outcome {
-        let Task { network, window, .. } = task;
-        let layout = Layout::of(&network.topology);
-        let size_of = |step: &[f64]| step_size(layout, window.snapshots, step).1;
-        let (mut step, mut next_step, mut trial) =
-            (std::mem::take(&mut self.step), Vec::new(), Vec::new());
-        let mut cost = task.problem(&self.priors).linearise(state, &mut self.linear);
-        let mut gain = self.solve_linear(task, &mut step);
-        let (mut outcome, mut previous) =
-            (Outcome { converged: false, iterations: 0 }, f64::INFINITY);
-        let (mut mixer, mut swings) = (Mixer::default(), false);
-        while outcome.iterations < task.most_iterations && gain.is_finite() {
-            outcome.iterations += 1;
-            let size = size_of(&step);
-            let enough = if outcome.iterations > PATIENCE { SMALL_GAIN } else { NEGLIGIBLE_GAIN };
-            let is_tiny =
-                has_arrived(size, previous, &self.priors) && size < NEARLY_THERE * NEARLY_THERE;
-            let arrived = is_tiny || (gain < enough && size > 0.3 * previous);
-            // A long step that gains nothing would only leave the floor of the valley.
-            let (mut length, mut accepted) = (if arrived && !is_tiny { 0.0 } else { 1.0 }, None);
-            // Once steps have had to be shortened, a mix of the last ones tends to do better.
-            if swings && !arrived {
-                trial.clone_from(state);
-                advance(&mut trial, &step, 1.0);
-                if mixer.mix(state, &mut trial)
-                    && self.restorer.restore(network, window, &mut trial)
-                {
-                    let new_cost = task.problem(&self.priors).linearise(&trial, &mut self.linear);
-                    accepted = (cost - new_cost >= 0.1 * gain).then_some((new_cost, None));
-                }
-            }
-            for _ in 0..if accepted.is_some() { 0 } else { MOST_SHORTENINGS } {
-                trial.clone_from(state);
-                advance(&mut trial, &step, length);
-                if !self.restorer.restore(network, window, &mut trial) {
-                    length *= 0.4;
-                    continue;
-                }
-                if arrived {
-                    accepted = Some((cost, None));
-                    break;
-                }
-                let new_cost = task.problem(&self.priors).linearise(&trial, &mut self.linear);
-                let promised = length * (2.0 - length) * gain;
-                if cost - new_cost
-                    >= 0.25 * promised - if gain < NEGLIGIBLE_GAIN { SMALL_GAIN } else { 0.0 }
-                {
-                    accepted = Some((new_cost, None));
-                    break;
-                }
-                // In a narrow, curved valley a good step lands on the wall. The next step then is short.
-                let next_gain = self.solve_linear(task, &mut next_step);
-                if size_of(&next_step) < (1.0 - 0.5 * length) * size
-                    && new_cost - next_gain < cost - 0.25 * promised
-                {
-                    accepted = Some((new_cost, Some(next_gain)));
-                    break;
-                }
-                // The least of the parabola through both costs with the known first slope.
-                let least = gain * length * length / (new_cost - cost + 2.0 * gain * length);
-                length = if least.is_finite() {
-                    least.clamp(0.25 * length, 0.7 * length)
-                } else {
-                    0.25 * length
-                };
-                if gain < SMALL_GAIN && length < 0.1 {
-                    break;
-                }
-            }
-            let Some((new_cost, mut known_gain)) = accepted else {
-                outcome.converged = gain < SMALL_GAIN.max(1e-13 * cost);
-                if outcome.converged
-                    && self.priors.is_fresh()
-                    && self.priors.follow(network, window, state)
-                {
-                    cost = task.problem(&self.priors).linearise(state, &mut self.linear);
-                    gain = self.solve_linear(task, &mut step);
-                    outcome.converged = false;
-                    continue;
-                }
-                break;
-            };
-            std::mem::swap(state, &mut trial);
-            let was_fresh = self.priors.is_fresh();
-            if arrived && !was_fresh {
-                outcome.converged = true;
-                break;
-            }
-            (cost, previous) = (new_cost, size);
-            swings |= length < 1.0 || outcome.iterations > 8;
-            if (arrived || (gain < 1e-2 && length == 1.0))
-                && self.priors.follow(network, window, state)
-            {
-                (cost, known_gain) =
-                    (task.problem(&self.priors).linearise(state, &mut self.linear), None);
-                previous = if was_fresh { f64::INFINITY } else { size };
-                mixer.forget();
-            }
-            gain = known_gain.unwrap_or_else(|| self.solve_linear(task, &mut next_step));
-            std::mem::swap(&mut step, &mut next_step);
-        }
-        self.step = step;
         outcome
     }
 }
