@@ -218,8 +218,16 @@ impl Estimate {
                 .sum();
             sum / snapshots.len() as f64
         };
-        let (value, mut sigma) =
-            (value_at(self.answer()), posterior.sigma_of_sum(snapshots.clone(), meters));
+        let value = value_at(self.answer());
+        if let Some(joint) = &self.parts.findings.joint {
+            let last = joint.states.len() - 1;
+            let whole = joint.measure(last..last + 1, meters);
+            return Measured {
+                value: value * scale,
+                sigma: whole.sigma.hypot(value * scale - whole.value),
+            };
+        }
+        let mut sigma = posterior.sigma_of_sum(snapshots.clone(), meters);
         if self.parts.relaxed.is_some() {
             sigma = sigma.hypot(value - value_at(&posterior.state));
         }
@@ -229,6 +237,9 @@ impl Estimate {
     /// The loads and voltages that the readings leave open, by the structure of the problem or by its
     /// conditioning. [`Observability::check`](crate::Observability::check) explains the former.
     pub fn undetermined(&self) -> &Undetermined {
+        if let Some(joint) = &self.parts.findings.joint {
+            return joint.undetermined();
+        }
         self.undetermined.get_or_init(|| {
             let (grid, (ports, nodes)) = (self.grid(), self.parts.posterior.undetermined());
             let in_order = |mut places: Vec<Place>| {

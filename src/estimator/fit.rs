@@ -39,6 +39,8 @@ pub(super) struct Findings {
     pub steps: Vec<LoadStep>,
     /// Under a robust loss, the objective that least squares reached, which is the one that can be tested.
     pub least_squares: Option<f64>,
+    /// For a tracker that solves afresh, the window that ends in this snapshot. It gives the error bars.
+    pub joint: Option<Estimate>,
 }
 
 pub(super) struct Fit<'a> {

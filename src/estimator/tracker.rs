@@ -128,16 +128,14 @@ impl Tracker {
         let estimate = match recent.len() {
             1 => joint,
             _ if !has_converged => self.estimator.solve(std::slice::from_ref(snapshot))?,
-            count => {
-                let newest = joint.load_steps().iter().filter(|step| step.snapshot + 1 == count);
-                let steps = newest.map(|step| LoadStep { snapshot: 0, ..step.clone() }).collect();
-                // The new snapshot is in that belief already. At half its weight it is not counted twice.
+            _ => {
+                // The new snapshot is in that belief already. At half its weight it hardly moves it further.
                 let mut window = self.window(std::slice::from_ref(snapshot))?;
                 window
                     .slow
                     .iter_mut()
                     .for_each(|load| (load.forecast, load.ratio) = ([None; 2], None));
-                self.fit(snapshot, window, &mut belief.clone().halved(), Some(steps))?
+                self.fit(snapshot, window, &mut belief.clone().halved(), Some(joint))?
             }
         };
         (self.last, self.recent) =
@@ -155,24 +153,31 @@ impl Tracker {
         Ok(window)
     }
 
-    /// Fits one snapshot to a belief. It looks for steps, unless they are `known`.
+    /// Fits one snapshot to a belief. It looks for steps, unless the `joint` window that it ends has done so.
     fn fit(
         &self,
         snapshot: &Snapshot,
         window: Window,
         belief: &mut Belief,
-        known: Option<Vec<LoadStep>>,
+        joint: Option<Estimate>,
     ) -> Result<Estimate> {
         let CoupledEstimator { grid, settings, .. } = &self.estimator;
         self.estimator.with_solver(|solver| {
             solver.priors.memory = Some(belief.to_memory());
             let mut fit = Fit::new(grid, settings, std::slice::from_ref(snapshot), solver, window);
-            let steps = match known {
+            let steps = match &joint {
+                Some(joint) => {
+                    let newest = joint
+                        .load_steps()
+                        .iter()
+                        .filter(|step| step.snapshot + 1 == joint.states().len());
+                    newest.map(|step| LoadStep { snapshot: 0, ..step.clone() }).collect()
+                }
                 None if settings.follow_steps => follow_steps(&mut fit, belief)?,
-                known => known.unwrap_or_default(),
+                None => Vec::new(),
             };
             fit.screen()?;
-            fit.findings.steps = steps;
+            (fit.findings.steps, fit.findings.joint) = (steps, joint);
             fit.finish()
         })
     }

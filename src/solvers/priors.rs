@@ -174,8 +174,11 @@ impl Priors {
                     at_sources.push((snapshot, *meter));
                 }
             }
-            if !meter.quantity.is_voltage() && observation.value.abs() > largest {
-                largest = observation.value.abs();
+            if !meter.quantity.is_voltage() && 4.0 * observation.value.abs() > largest {
+                // A vague reading allows more than it says.
+                largest = largest.max(
+                    observation.value.abs() + 3.0 * observation.sigma.min(observation.value.abs()),
+                );
             }
         }
         let forecast: f64 =
@@ -305,6 +308,11 @@ impl Priors {
     /// Whether the centres may still move.
     pub fn may_follow(&self) -> bool {
         !self.list.is_empty() && self.last_move > 0.0
+    }
+
+    /// How far they last moved, in widths.
+    pub fn last_move(&self) -> f64 {
+        self.last_move
     }
 
     /// Whether they have yet to move for the first time.

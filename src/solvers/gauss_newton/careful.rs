@@ -48,16 +48,20 @@ impl GaussNewton {
     fn damped_steps(&mut self, task: Task, state: &mut Vec<Complex64>) -> Outcome {
         let Task { network, window, .. } = task;
         let (mut step, mut trial, mut narrowing) = (Vec::new(), Vec::new(), 0.1 * task.narrowing);
-        let mut outcome = Outcome { converged: false, iterations: 0 };
+        let (mut outcome, mut near_misses) = (Outcome { converged: false, iterations: 0 }, 0);
         while outcome.iterations < task.most_iterations && narrowing > STRONGEST_DAMPING {
             outcome.iterations += 1;
             self.priors.centre_on(network, window, state);
             let damped = Task { narrowing, ..task };
             let cost = damped.problem(&self.priors).linearise(state, &mut self.linear);
             let gain = self.solve_linear(damped, &mut step);
-            if gain < VALLEY_GAIN && narrowing >= task.narrowing {
-                outcome.converged = true;
-                break;
+            if narrowing >= task.narrowing {
+                near_misses += usize::from(gain < VALLEY_GAIN);
+                outcome.converged =
+                    gain < SMALL_GAIN || (gain < VALLEY_GAIN && near_misses > PATIENCE);
+                if outcome.converged {
+                    break;
+                }
             }
             trial.clone_from(state);
             // A good step may land on the valley's wall, so it gets two more to come down.

@@ -216,6 +216,18 @@ impl GaussNewton {
                 &self.priors,
             ) && !self.priors.is_fresh()
             {
+                // Slow steps kept the priors from following. If they still have far to go, they go on now.
+                if is_slow
+                    && self.priors.follow(network, window, state)
+                    && self.priors.last_move() > TOLERANCE
+                {
+                    previous = f64::INFINITY;
+                    mixer.forget();
+                    if on_tree {
+                        self.tree.prepare(&task.problem(&self.priors));
+                    }
+                    continue;
+                }
                 outcome.converged = true;
                 break;
             }
@@ -231,7 +243,7 @@ impl GaussNewton {
             }
             is_slow |= !is_approximate && outcome.iterations > 2 && size > SLOW_RATE * previous;
             let was_fresh = self.priors.is_fresh();
-            // Slow steps say little of how far there is to go, so the priors then move just once.
+            // Slow steps say little of how far there is to go, so the priors then wait for their end.
             let may_follow = size < NEARLY_THERE && (was_fresh || !is_slow);
             previous = size;
             if may_follow && self.priors.follow(network, window, state) {
