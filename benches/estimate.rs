@@ -57,13 +57,18 @@ fn feeder(buses: usize, snapshots: usize) -> Result<Problem> {
     Problem::new(&metering(&RandomFeeder::new(buses).seed(1).build()?, every)?, snapshots)
 }
 
-/// The shortest time of some runs, in milliseconds, which is the least disturbed one.
-fn fastest<T>(mut work: impl FnMut() -> T) -> f64 {
-    let (begun, mut best, mut runs) = (Instant::now(), f64::INFINITY, 0);
-    while runs < 3 || begun.elapsed().as_secs_f64() < 0.5 {
-        let start = Instant::now();
-        black_box(work());
-        (best, runs) = (best.min(start.elapsed().as_secs_f64() * 1e3), runs + 1);
+/// The shortest time of each piece of work, in milliseconds. They take turns, so that all meet the same machine.
+fn fastest<const N: usize>(work: [&dyn Fn(); N]) -> [f64; N] {
+    let mut best = [f64::INFINITY; N];
+    for _ in 0..12 {
+        for (best, work) in best.iter_mut().zip(work) {
+            let begun = Instant::now();
+            while begun.elapsed().as_secs_f64() < 0.05 {
+                let start = Instant::now();
+                work();
+                *best = best.min(start.elapsed().as_secs_f64() * 1e3);
+            }
+        }
     }
     best
 }
@@ -79,43 +84,53 @@ fn peak_memory(buses: usize) -> Option<f64> {
     Some(line.split_whitespace().nth(1)?.parse::<f64>().ok()? / 1024.0)
 }
 
-/// The time of all the error bars, and of reading out each of them.
+/// The cost of all the error bars, and of reading each of them out, in solves.
 fn error_bars(problem: &Problem) -> Result<(f64, f64)> {
-    let (mut compute, mut read) = (f64::INFINITY, f64::INFINITY);
-    for _ in 0..5 {
+    let mut best = [f64::INFINITY; 3];
+    for _ in 0..8 {
+        let begun = Instant::now();
         let estimate = problem.solve();
-        let start = Instant::now();
+        let solved = Instant::now();
         estimate.latest().load(&estimate.grid().loads()[0].place)?;
-        compute = compute.min(start.elapsed().as_secs_f64() * 1e3);
-        let start = Instant::now();
+        let computed = Instant::now();
         for one in estimate.snapshots() {
             for place in estimate.grid().places() {
                 black_box((one.voltage(&place)?, one.load(place)?));
             }
             black_box(one.branch_flows().last());
         }
-        read = read.min(start.elapsed().as_secs_f64() * 1e3);
+        for (best, time) in
+            best.iter_mut().zip([solved - begun, computed - solved, computed.elapsed()])
+        {
+            *best = best.min(time.as_secs_f64());
+        }
     }
-    Ok((compute, read))
+    Ok((best[1] / best[0], best[2] / best[0]))
 }
 
 fn scaling() -> Result<()> {
+    const BUSES: [usize; 3] = [1_000, 10_000, 100_000];
     for snapshots in [1, 2] {
-        let mut earlier = f64::NAN;
-        for buses in [1_000, 10_000, 100_000] {
-            let problem = feeder(buses, snapshots)?;
-            let (time, steps, (bars, read)) =
-                (fastest(|| problem.solve()), problem.solve().iterations(), error_bars(&problem)?);
+        let problems = [
+            feeder(BUSES[0], snapshots)?,
+            feeder(BUSES[1], snapshots)?,
+            feeder(BUSES[2], snapshots)?,
+        ];
+        let [small, middle, large] =
+            problems.each_ref().map(|problem| move || drop(problem.solve()));
+        let times = fastest([&small, &middle, &large]);
+        for (index, (problem, buses)) in problems.iter().zip(BUSES).enumerate() {
+            let (bars, read) = error_bars(problem)?;
+            let growth = index.checked_sub(1).map_or(String::new(), |earlier| {
+                format!(" ({:.1} x)", times[index] / times[earlier])
+            });
             let memory = peak_memory(buses)
                 .filter(|_| snapshots == 2)
                 .map_or(String::new(), |mb| format!(", {mb:.0} MB"));
             println!(
-                "{buses:>6} buses, {snapshots} snapshots: {time:.3} ms in {steps} steps ({:.1} x), error bars {:.2} solves, read out {:.2}{memory}",
-                time / earlier,
-                bars / time,
-                read / time
+                "{buses:>6} buses, {snapshots} snapshots: {:.3} ms{growth}, error bars {bars:.2} solves, read out {read:.2}{memory}",
+                times[index]
             );
-            earlier = time;
         }
     }
 
@@ -128,26 +143,25 @@ fn scaling() -> Result<()> {
     for (name, grid) in &grids {
         let metering = metering(grid, 5)?;
         let [short, long] = [Problem::new(&metering, 10)?, Problem::new(&metering, 100)?];
-        let times = [&short, &long].map(|problem| fastest(|| problem.solve()));
-        let bars = error_bars(&short)?.0 / times[0];
+        let [ten, hundred] = fastest([&|| drop(short.solve()), &|| drop(long.solve())]);
+        let bars = error_bars(&short)?.0;
         println!(
-            "{name}, 10 and 100 snapshots: {:.2} and {:.1} ms ({:.1} x), error bars of 10 {bars:.2} solves",
-            times[0],
-            times[1],
-            times[1] / times[0]
+            "{name}, 10 and 100 snapshots: {ten:.2} and {hundred:.1} ms ({:.1} x), error bars of 10 {bars:.1} solves",
+            hundred / ten
         );
     }
 
-    let Problem { estimator, snapshots } = feeder(1_000, 1_000)?;
-    let serial =
-        fastest(|| snapshots.chunks(2).map(|window| estimator.solve(window)).collect::<Vec<_>>());
-    let batch = fastest(|| {
-        CoupledEstimator::solve_batch(snapshots.chunks(2).map(|window| (&estimator, window)))
-    });
+    let Problem { estimator, snapshots } = feeder(1_000, 400)?;
+    let in_a_loop =
+        || drop(snapshots.chunks(2).map(|window| estimator.solve(window)).collect::<Vec<_>>());
+    let as_a_batch = || {
+        drop(CoupledEstimator::solve_batch(snapshots.chunks(2).map(|window| (&estimator, window))))
+    };
+    let [serial, batch] = fastest([&in_a_loop, &as_a_batch]);
     let threads =
         if cfg!(feature = "rayon") { "on all cores" } else { "without the rayon feature" };
     println!(
-        "500 windows of 1,000 buses: a batch {threads} is {:.2} times as fast as a loop",
+        "200 windows of 1,000 buses: a batch {threads} is {:.2} times as fast as a loop",
         serial / batch
     );
     Ok(())

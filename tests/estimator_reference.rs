@@ -135,6 +135,9 @@ fn the_tracker_is_nearly_as_good_as_windows() {
         "tracker {:.1} kW, windows of 15 {windowed:.1} kW, single snapshots {single:.1} kW",
         case.errors(&tracked).1
     );
+    let covered = case.coverage(&case.solve(&estimator(&case.metering), 15));
+    println!("within 1.96 sigma: tracker {:.1} %, windows {covered:.1} %", case.coverage(&tracked));
+    assert!((93.0..=97.0).contains(&covered));
     assert!(case.errors(&tracked).1 <= 18.5 && windowed < single);
 }
 
@@ -143,9 +146,11 @@ fn the_tracker_is_nearly_as_good_as_windows() {
 fn single_phase_meters_see_the_european_feeder() {
     let case = Case::reference("european-lv.json", "european-lv", true);
     for follows_steps in [false, true] {
-        let (voltage, load) =
-            case.errors(&case.solve(&estimator(&case.metering).follow_steps(follows_steps), 10));
-        println!("following steps {follows_steps}: {voltage:.2e} pu, {load:.3} kW");
+        let estimates = case.solve(&estimator(&case.metering).follow_steps(follows_steps), 10);
+        let ((voltage, load), covered) = (case.errors(&estimates), case.coverage(&estimates));
+        println!(
+            "following steps {follows_steps}: {voltage:.2e} pu, {load:.3} kW, {covered:.1} % within 1.96 sigma"
+        );
         assert!(voltage <= 6e-4 && load <= 0.87);
     }
 }

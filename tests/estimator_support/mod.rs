@@ -214,6 +214,18 @@ impl Case {
         estimates
     }
 
+    /// The percentage of the unmetered active powers that lie within 1.96 sigma of the truth.
+    pub fn coverage(&self, estimates: &[Estimate]) -> f64 {
+        let (at, unmetered) = (by_label(estimates), self.metering.unmetered().collect::<Vec<_>>());
+        let mut truth = self.table("truth.csv");
+        truth.retain(|row| unmetered.contains(&row.place()));
+        let is_inside = |row: &&Row| {
+            let found = at[row.text("time")].load(row.place()).unwrap().p_kw;
+            (found.value - row.number("p_kw")).abs() <= 1.96 * found.sigma
+        };
+        100.0 * truth.iter().filter(is_inside).count() as f64 / truth.len() as f64
+    }
+
     /// The root mean square errors of all voltages and of the unmetered active powers.
     pub fn errors(&self, estimates: &[Estimate]) -> (f64, f64) {
         let (at, truth, unmetered) = (
