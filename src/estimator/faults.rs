@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use super::{
     findings::{FaultKind, MeterFault, Rejection},
     fit::Fit,
-    screening::{LEAST_REDUNDANCY, RIVALRY},
+    suspects::{LEAST_REDUNDANCY, RIVALRY},
 };
 use crate::{
     error::Result,

@@ -15,6 +15,7 @@ mod restarts;
 mod robust;
 mod screening;
 mod series;
+mod suspects;
 mod tracker;
 
 pub use coupled::CoupledEstimator;

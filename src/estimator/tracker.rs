@@ -6,8 +6,9 @@ use super::{
     CoupledEstimator, Estimate, LoadStep, Method, Progress, Status,
     fit::Fit,
     memory::Belief,
-    screening::{RIVALRY, step_threshold},
+    screening::step_threshold,
     series,
+    suspects::{LEAST_REDUNDANCY, RIVALRY},
 };
 use crate::{
     error::{Error, Result},
@@ -231,7 +232,7 @@ fn follow_steps(fit: &mut Fit, belief: &mut Belief) -> Result<Vec<LoadStep>> {
         let of_readings =
             linear.system.origins.iter().zip(&in_sigmas).filter(|(origin, (_, variance))| {
                 matches!(origin, crate::jacobian::system::Origin::Reading(_))
-                    && *variance > super::screening::LEAST_REDUNDANCY
+                    && *variance > LEAST_REDUNDANCY
             });
         if fit.settings.reject_bad_data
             && of_readings.into_iter().any(|(_, (residual, variance))| {
