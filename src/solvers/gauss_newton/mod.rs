@@ -102,18 +102,22 @@ fn step_size(layout: Layout, snapshots: usize, step: &[f64]) -> (f64, f64) {
 }
 
 impl GaussNewton {
+    /// Sets `state` to the readings' own start, and chooses the priors there.
+    fn begin(&mut self, task: Task, state: &mut Vec<Complex64>) {
+        start::guess(task.network, task.window, self.priors.memory.as_ref(), state);
+        self.priors.choose(task.network, task.window, state);
+    }
+
     /// Chooses the priors and minimises from the readings' own start, into `state`.
     ///
     /// Returns `None` if not even a start on the power flow was found.
     pub fn solve(&mut self, task: Task, state: &mut Vec<Complex64>) -> Option<Outcome> {
         let Task { network, window, .. } = task;
-        start::guess(network, window, self.priors.memory.as_ref(), state);
-        self.priors.choose(network, window, state);
+        self.begin(task, state);
         self.tree_has_failed = false;
         let mut first = self.full_steps(task, state, true);
         if self.tree_has_failed && !sweep::applies(network) {
-            start::guess(network, window, self.priors.memory.as_ref(), state);
-            self.priors.choose(network, window, state);
+            self.begin(task, state);
             first = self.full_steps(task, state, true);
         }
         if first.converged {
@@ -122,12 +126,8 @@ impl GaussNewton {
         // A meshed grid may have no power flow at the first guess, but has one close to where the full steps led.
         let reached = (!sweep::applies(network) && state.iter().all(|unknown| unknown.is_finite()))
             .then(|| state.clone());
-        let restart = |solver: &mut Self, state: &mut Vec<Complex64>| {
-            start::guess(network, window, solver.priors.memory.as_ref(), state);
-            solver.priors.choose(network, window, state);
-        };
         if first.iterations > 0 {
-            restart(self, state);
+            self.begin(task, state);
         }
         let is_restored = self.restore(task, state)
             || reached.as_ref().is_some_and(|reached| {
@@ -136,7 +136,7 @@ impl GaussNewton {
             })
             || {
                 // Some reading asks for more than the grid can carry.
-                restart(self, state);
+                self.begin(task, state);
                 let layout = Layout::of(&network.topology);
                 (0..window.snapshots).for_each(|snapshot| {
                     layout.view_mut(state, snapshot).power.fill(Complex64::ZERO)
@@ -153,8 +153,7 @@ impl GaussNewton {
 
     /// Takes only full steps from the readings' own start, and returns their outcome if they converge.
     pub fn solve_quickly(&mut self, task: Task, state: &mut Vec<Complex64>) -> Option<Outcome> {
-        start::guess(task.network, task.window, self.priors.memory.as_ref(), state);
-        self.priors.choose(task.network, task.window, state);
+        self.begin(task, state);
         self.tree_has_failed = false;
         Some(self.full_steps(task, state, true)).filter(|outcome| outcome.converged)
     }
