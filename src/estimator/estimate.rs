@@ -25,7 +25,7 @@ use crate::{
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
-    /// It reached its optimum.
+    /// It reached its optimum: on a hard problem, to within half a sigma.
     Converged,
     /// It stopped short. The values are the best that it found, and no error bar can be relied on.
     NotConverged,

@@ -10,7 +10,7 @@ pub enum Method {
     /// fails from its own start, or may have stopped at a false minimum.
     #[default]
     Auto,
-    /// Gauss-Newton alone.
+    /// Gauss-Newton, without the relaxation's start and the random ones.
     Newton,
     /// The paper's semidefinite relaxation. Its answer is seldom the optimum, and its error bars say so.
     Relaxation,
