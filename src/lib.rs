@@ -52,12 +52,14 @@ pub mod formats;
 mod grid;
 mod id;
 mod jacobian;
+pub mod learning;
 mod metering;
 mod observability;
 pub mod planning;
 pub mod sdp;
 pub mod simulate;
 mod solvers;
+pub mod study;
 
 pub use error::{Error, Result};
 pub use estimator::*;

@@ -3,7 +3,7 @@
 use std::{fs, path::Path};
 
 /// From the bottom up.
-const LAYERS: [&str; 11] = [
+const LAYERS: [&str; 13] = [
     "grid",
     "metering",
     "jacobian",
@@ -11,10 +11,12 @@ const LAYERS: [&str; 11] = [
     "solvers",
     "observability",
     "estimator",
+    "learning",
     "feeders",
     "simulate",
     "planning",
     "formats",
+    "study",
 ];
 
 /// The first segment of each path that starts at `crate::` in some code, also within braces.

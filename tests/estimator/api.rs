@@ -1,8 +1,6 @@
 //! What callers may rely on in the main types: threads, cheap clones and checked indices.
 
-mod estimator_support;
-
-use estimator_support::*;
+use crate::support::*;
 use feederscope::{planning::*, *};
 
 fn two_snapshots() -> Estimate {

@@ -1,7 +1,6 @@
 //! A designed plan reveals the unmetered loads several times better than a random one.
 
-mod probing_support;
-
+use crate::probing_support::*;
 use feederscope::{
     Accuracy, CoupledEstimator, Grid, GridState, Metering, PowerFlow, Precision,
     feeders::{self, Scenario},
@@ -9,7 +8,6 @@ use feederscope::{
     planning::{Inverter, Probing},
     simulate,
 };
-use probing_support::*;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 

@@ -1,8 +1,6 @@
 //! Readings without noise give back the state that they came from.
 
-mod estimator_support;
-
-use estimator_support::*;
+use crate::support::*;
 use feederscope::{
     feeders::Scenario,
     simulate::{RandomFeeder, Shape},

@@ -1,8 +1,6 @@
 //! Gross errors, faulty meters and loads that jump.
 
-mod estimator_support;
-
-use estimator_support::*;
+use crate::support::*;
 use feederscope::*;
 
 fn window(metering: &Metering, snapshots: usize, seed: u64) -> simulate::Run {

@@ -10,7 +10,7 @@ fn compare(
     solve: impl Fn(formats::PgmModel) -> GridState,
 ) -> usize {
     let mut count = 0;
-    for line in include_str!("data/pgm/peer.jsonl").lines() {
+    for line in include_str!("../data/pgm/peer.jsonl").lines() {
         let case: Value = serde_json::from_str(line).unwrap();
         for (key, three_phase) in [("symmetric", false), ("asymmetric", true)] {
             let Some(expected) = case[key].as_object().filter(|_| case["estimate"] == estimates)

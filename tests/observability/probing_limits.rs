@@ -1,14 +1,12 @@
 //! A plan keeps the inverters' and the voltages' limits, or says which is in the way.
 
-mod probing_support;
-
+use crate::probing_support::*;
 use feederscope::{
     Error, Grid, Metering, Phase, Place, PowerFlow, Sensor,
     feeders::{self, Scenario},
     planning::{Inverter, Probing, ProbingPlan},
     simulate::RandomFeeder,
 };
-use probing_support::*;
 
 /// The range of the voltages over every step and every corner of the loads' p and q.
 fn extremes(grid: &Grid, plan: &ProbingPlan, unknown: &[(Place, [f64; 2])]) -> (f64, f64) {

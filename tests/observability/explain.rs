@@ -1,14 +1,12 @@
 //! Groups, critical sensors and the fewest snapshots, each against checks of changed meterings.
 
-mod observability_support;
-
+use crate::support::*;
 use feederscope::{
     Branch, Bus, Caveat, Error, Grid, Id, Load, Metering, Observability, Phase, Place, Role,
     Sensor, Site, Source, UnmeteredLoad,
     feeders::{self, Scenario},
     simulate::{RandomFeeder, Shape},
 };
-use observability_support::*;
 use rand::{RngExt, seq::SliceRandom};
 
 /// How much of the deficiency goes when some loads are read.

@@ -1,13 +1,11 @@
 //! The exact rank and verdicts against the singular values and the null space of the floating-point Jacobian.
 
-mod observability_support;
-
+use crate::support::*;
 use faer::Mat;
 use feederscope::{
     Admittance, Branch, Bus, Grid, GridState, Impedance, Jacobian, JacobianRow, Load, Metering,
     Observability, Phase, Place, PowerFlow, Quantity, Sensor, Site, Source, UnmeteredLoad, Winding,
 };
-use observability_support::*;
 use rand::RngExt;
 
 /// With rows of length one, a singular value below the first is rounding and one above the second is not.

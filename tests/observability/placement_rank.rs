@@ -1,14 +1,12 @@
 //! Meters that give full rank, on radial, meshed and three-phase grids.
 
-mod placement_support;
-
+use crate::placement_support::*;
 use feederscope::{
     Error, Metering, Observability,
     feeders::{self, Scenario},
     planning::{Candidate, Placement},
     simulate::RandomFeeder,
 };
-use placement_support::*;
 
 fn is_observable(metering: &Metering, snapshots: usize) -> bool {
     Observability::options()

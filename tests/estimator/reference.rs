@@ -1,8 +1,6 @@
 //! The reference cases, against an independent solver's optimum and against their truth.
 
-mod estimator_support;
-
-use estimator_support::*;
+use crate::support::*;
 use feederscope::*;
 use rand::RngExt;
 

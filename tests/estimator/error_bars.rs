@@ -1,8 +1,6 @@
 //! Error bars against Monte Carlo runs, and answers that are only partial.
 
-mod estimator_support;
-
-use estimator_support::*;
+use crate::support::*;
 use feederscope::{feeders::Scenario, simulate::RandomFeeder, *};
 
 /// The share of errors within 1.96 sigma, for each kind of quantity.

@@ -1,7 +1,6 @@
 //! The meters within a budget that lower the expected error the most.
 
-mod placement_support;
-
+use crate::placement_support::*;
 use feederscope::{
     Accuracy, Metering, Phase, Sensor, Site, UnmeteredLoad,
     feeders::{self, Scenario},
@@ -9,7 +8,6 @@ use feederscope::{
     planning::{Candidate, Placement, Target},
     simulate::RandomFeeder,
 };
-use placement_support::*;
 
 const METERS: Accuracy = Accuracy::TYPICAL;
 

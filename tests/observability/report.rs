@@ -1,14 +1,12 @@
 //! The printed report and the picture.
 
-mod observability_support;
-
+use crate::support::*;
 use feederscope::{
     Accuracy, Branch, Bus, Error, Grid, Impedance, Load, Metering, Observability, PowerFlow,
     Sensor, Site, Source, UnmeteredLoad,
     feeders::{self, Scenario},
     simulate::RandomFeeder,
 };
-use observability_support::*;
 
 fn has_line(text: &str, line: &str) -> bool {
     text.lines().any(|own| own.trim() == line)

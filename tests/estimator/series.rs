@@ -1,10 +1,8 @@
 //! Long runs: windows with progress, the tracker, batches, and drift as a rate.
 
-mod estimator_support;
-
 use std::ops::ControlFlow;
 
-use estimator_support::*;
+use crate::support::*;
 use feederscope::*;
 
 #[test]

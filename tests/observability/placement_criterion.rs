@@ -1,14 +1,12 @@
 //! The cheapest meters that meet the path criterion.
 
-mod placement_support;
-
+use crate::placement_support::*;
 use feederscope::{
     Branch, End, Error, Metering, Observability, Quantity, Sensor, UnmeteredLoad,
     feeders::{self, Scenario},
     planning::{Candidate, Placement},
     simulate::{RandomFeeder, Shape},
 };
-use placement_support::*;
 use rand::RngExt;
 
 fn is_met(metering: &Metering) -> bool {

@@ -92,7 +92,7 @@ fn read_runs(model: formats::PgmModel) -> Result<()> {
 fn pgm_inputs() -> Vec<String> {
     let input =
         |line| serde_json::from_str::<serde_json::Value>(line).unwrap()["input"].to_string();
-    include_str!("data/pgm/peer.jsonl").lines().map(input).collect()
+    include_str!("../data/pgm/peer.jsonl").lines().map(input).collect()
 }
 
 #[test]

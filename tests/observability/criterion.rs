@@ -1,15 +1,13 @@
 //! The path criterion, and how it relates to the exact rank.
 
-mod observability_support;
-
 use std::collections::HashSet;
 
+use crate::support::*;
 use feederscope::{
     Branch, Caveat, Grid, Id, Impedance, Metering, Observability, Role, Sensor, Source,
     UnmeteredLoad,
     feeders::{self, Scenario},
 };
-use observability_support::*;
 
 #[test]
 fn scenario_a_is_observable_along_the_papers_paths() {
@@ -48,7 +46,7 @@ fn scenario_b_has_a_bottleneck() {
 
 #[test]
 fn every_layout_has_its_paths_and_deficiencies() {
-    let rows: Vec<&str> = include_str!("data/layouts.csv").lines().skip(1).collect();
+    let rows: Vec<&str> = include_str!("../data/layouts.csv").lines().skip(1).collect();
     assert_eq!(rows.len(), 302);
     let mut dice = dice(1);
     for row in rows {

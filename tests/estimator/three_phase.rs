@@ -1,8 +1,6 @@
 //! Three phases through the same calls as one.
 
-mod estimator_support;
-
-use estimator_support::*;
+use crate::support::*;
 use feederscope::*;
 
 #[test]

@@ -1,8 +1,6 @@
 //! Inputs that users of other estimators have reported as breaking them, each with its right result.
 
-mod estimator_support;
-
-use estimator_support::*;
+use crate::support::*;
 use feederscope::*;
 
 /// The truth of a grid, and readings of it without noise: the source's voltage and every load's power.

@@ -1,0 +1,1 @@
+//! Learning a feeder from its history, and auditing its records.

@@ -1,0 +1,1 @@
+//! A whole job from bytes to a summary, shared by the programs.

@@ -1,0 +1,9 @@
+//! Grid models, their power flows, and the readers of grid files.
+
+mod feeders;
+mod fuzz;
+mod generators;
+mod matpower;
+mod pgm;
+mod pgm_peer;
+mod pgm_validation;

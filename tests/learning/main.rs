@@ -1,0 +1,3 @@
+//! The simulator, learning from a history, and the audit of records.
+
+mod simulate;
