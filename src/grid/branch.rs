@@ -67,7 +67,25 @@ pub struct Branch {
     pub(super) ratio: f64,
     pub(super) shift_deg: f64,
     pub(super) closed: [bool; 2],
+    pub(super) switchable: bool,
+    pub(super) regulated: bool,
+    pub(super) rating_kva: Option<f64>,
+    pub(super) tap_changer: Option<Box<TapChanger>>,
     pub(super) detail: Option<Box<PhaseDetail>>,
+}
+
+/// The steps in which a tap moves. At position `n` the winding at `end` has `1 + n·step` of its turns.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct TapChanger {
+    pub end: End,
+    pub step: f64,
+    /// The position of each conductor that the branch's ratio stands for.
+    pub filed: [f64; 3],
+}
+
+impl TapChanger {
+    /// The usual step-voltage regulator, at neutral: 32 steps of 5/8 % on its load side.
+    pub const STANDARD: Self = Self { end: End::To, step: 0.00625, filed: [0.0; 3] };
 }
 
 /// What only a three-phase calculation needs. It is boxed, so that balanced grids do not carry it.
@@ -108,6 +126,10 @@ impl Branch {
             ratio: 1.0,
             shift_deg: 0.0,
             closed: [true; 2],
+            switchable: kind == BranchKind::Switch,
+            regulated: false,
+            rating_kva: None,
+            tap_changer: None,
             detail: None,
         }
     }
@@ -188,6 +210,33 @@ impl Branch {
         self
     }
 
+    /// Marks a line or transformer as one that is opened and closed in operation, as a switch is.
+    #[must_use]
+    pub fn switchable(mut self, switchable: bool) -> Self {
+        self.switchable = switchable;
+        self
+    }
+
+    /// Marks the tap as one that a controller moves. A power flow keeps it where it is.
+    #[must_use]
+    pub fn regulated(mut self, regulated: bool) -> Self {
+        self.regulated = regulated;
+        self
+    }
+
+    /// Sets the apparent power that it may carry for good at nominal voltage, over all its phases.
+    #[must_use]
+    pub fn rating_kva(mut self, rating_kva: f64) -> Self {
+        self.rating_kva = Some(rating_kva);
+        self
+    }
+
+    #[allow(dead_code)]
+    pub(crate) fn with_tap_changer(mut self, tap_changer: TapChanger) -> Self {
+        self.tap_changer = Some(Box::new(tap_changer));
+        self
+    }
+
     /// Limits the branch to some phases, as on a one- or two-phase lateral. A balanced grid ignores it.
     #[must_use]
     pub fn phases(self, phases: impl IntoIterator<Item = Phase>) -> Self {
@@ -260,6 +309,30 @@ impl Branch {
     /// Whether both ends are closed.
     pub fn is_closed(&self) -> bool {
         self.closed == [true; 2]
+    }
+
+    /// Whether it is a switch, or was marked as [`switchable`](Self::switchable).
+    pub fn is_switch(&self) -> bool {
+        self.switchable
+    }
+
+    /// Whether it was marked as [`regulated`](Self::regulated).
+    pub fn is_regulated(&self) -> bool {
+        self.regulated
+    }
+
+    /// The rating that [`rating_kva`](Self::rating_kva) gave it.
+    pub fn rated_kva(&self) -> Option<f64> {
+        self.rating_kva
+    }
+
+    /// The tap's steps: as filed, or else those of a standard regulator that stands at the branch's ratio.
+    #[allow(dead_code)]
+    pub(crate) fn tap_changer(&self) -> TapChanger {
+        self.tap_changer.as_deref().copied().unwrap_or_else(|| TapChanger {
+            filed: [0, 1, 2].map(|k| (1.0 / self.phase_ratio(k) - 1.0) / TapChanger::STANDARD.step),
+            ..TapChanger::STANDARD
+        })
     }
 
     /// The series impedance that it was created with; zero for a switch and for a line from a matrix.

@@ -38,6 +38,8 @@ pub struct GridBuilder {
     pub(super) sources: Vec<Source>,
     pub(super) generators: Vec<Generator>,
     pub(super) shunts: Vec<Shunt>,
+    pub(super) notes: Vec<String>,
+    pub(super) stored_voltages: Vec<(Id, f64, f64)>,
 }
 
 impl Default for GridBuilder {
@@ -51,6 +53,8 @@ impl Default for GridBuilder {
             sources: Vec::new(),
             generators: Vec::new(),
             shunts: Vec::new(),
+            notes: Vec::new(),
+            stored_voltages: Vec::new(),
         }
     }
 }
@@ -94,6 +98,24 @@ impl GridBuilder {
         shunt, shunts: Shunt;
     }
 
+    /// Adds a remark for the grid's user, such as what a reader passed over or assumed.
+    pub fn note(mut self, text: impl Into<String>) -> Self {
+        self.notes.push(text.into());
+        self
+    }
+
+    /// Adds `(bus, magnitude in pu, angle in degrees)` of an earlier solution, from which a power flow can start.
+    ///
+    /// Those of unknown buses, and those that are not finite and positive, are not used.
+    pub fn stored_voltages<T: Into<Id>>(
+        mut self,
+        voltages: impl IntoIterator<Item = (T, f64, f64)>,
+    ) -> Self {
+        self.stored_voltages
+            .extend(voltages.into_iter().map(|(bus, pu, deg)| (bus.into(), pu, deg)));
+        self
+    }
+
     /// Replaces each branch by what `change` makes of it, as for opening a switch or moving a tap.
     pub fn map_branches(mut self, change: impl FnMut(Branch) -> Branch) -> Self {
         self.branches = self.branches.into_iter().map(change).collect();
@@ -133,6 +155,19 @@ impl GridBuilder {
             positive(bus.nominal_kv, "nominal voltage")
                 .map_err(|cause| Error::grid(format!("bus {}", bus.id), cause))?;
         }
+        for bus in &self.buses {
+            let name = |cause| Error::grid(format!("bus {}", bus.id), cause);
+            if let Some((x, y)) = bus.coordinates {
+                finite(x, "x coordinate").and(finite(y, "y coordinate")).map_err(name)?;
+            }
+            if let Some((lowest, highest)) = bus.limits_pu
+                && lowest.partial_cmp(&highest).is_none_or(|order| order.is_gt())
+            {
+                return Err(name(format!(
+                    "its voltage limits {lowest} and {highest} are not in order"
+                )));
+            }
+        }
         let bus_index = IdIndex::new(self.buses.iter().map(|bus| &bus.id).enumerate())
             .map_err(|id| Error::grid(format!("bus {id}"), "its id is used twice"))?;
         let named = self
@@ -161,6 +196,9 @@ impl GridBuilder {
             if let Some(cause) = two_port::fault(branch, bases, self.three_phase) {
                 return Err(Error::grid(branch, cause));
             }
+            if let Some(rating) = branch.rating_kva {
+                positive(rating, "rating").map_err(|cause| Error::grid(branch, cause))?;
+            }
             branch_buses.push(buses.map(|bus| bus as u32));
         }
         Ok(branch_buses)
@@ -174,6 +212,9 @@ impl GridBuilder {
                 .map_err(|cause| Error::grid(format!("{kind} at bus {bus}"), cause))
         };
         for load in &self.loads {
+            if let Some(rating) = load.rating_kva {
+                check("load", &load.place.bus, &|_| positive(rating, "rating"))?;
+            }
             if index.get(&load.place.bus).is_none() || !(load.p_kw + load.q_kvar).is_finite() {
                 check("load", &load.place.bus, &|_| finite(load.p_kw + load.q_kvar, "power"))?;
             }

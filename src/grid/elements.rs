@@ -11,17 +11,35 @@ pub struct Bus {
     pub id: Id,
     /// The nominal line-to-line voltage, which is 1 pu. NaN where it is not known.
     pub nominal_kv: f64,
+    /// Where it lies on a map: east and north, in the unit of the grid's file.
+    pub coordinates: Option<(f64, f64)>,
+    /// The lowest and the highest voltage that it is meant to have.
+    pub limits_pu: Option<(f64, f64)>,
 }
 
 impl Bus {
     /// A bus with a nominal line-to-line voltage.
     pub fn new(id: impl Into<Id>, nominal_kv: f64) -> Self {
-        Self { id: id.into(), nominal_kv }
+        Self { id: id.into(), nominal_kv, coordinates: None, limits_pu: None }
     }
 
     /// A bus of a grid that is given in per unit alone. Ohms, siemens and amperes have no meaning at it.
     pub fn per_unit(id: impl Into<Id>) -> Self {
         Self::new(id, f64::NAN)
+    }
+
+    /// Sets the coordinates.
+    #[must_use]
+    pub fn at(mut self, x: f64, y: f64) -> Self {
+        self.coordinates = Some((x, y));
+        self
+    }
+
+    /// Sets the voltage limits.
+    #[must_use]
+    pub fn limits_pu(mut self, lowest: f64, highest: f64) -> Self {
+        self.limits_pu = Some((lowest, highest));
+        self
     }
 }
 
@@ -52,18 +70,33 @@ pub struct Load {
     pub q_kvar: f64,
     /// How the power follows the voltage.
     pub model: LoadModel,
+    /// The most apparent power that its connection is meant to carry.
+    pub rating_kva: Option<f64>,
 }
 
 impl Load {
     /// A constant-power load. A leg of a delta load is at `(bus, Phase::AB)` and so on.
     pub fn new(place: impl Into<Place>, p_kw: f64, q_kvar: f64) -> Self {
-        Self { place: place.into(), p_kw, q_kvar, model: LoadModel::ConstantPower }
+        Self {
+            place: place.into(),
+            p_kw,
+            q_kvar,
+            model: LoadModel::ConstantPower,
+            rating_kva: None,
+        }
     }
 
     /// Sets how the power follows the voltage.
     #[must_use]
     pub fn model(mut self, model: LoadModel) -> Self {
         self.model = model;
+        self
+    }
+
+    /// Sets the rating.
+    #[must_use]
+    pub fn rating_kva(mut self, rating_kva: f64) -> Self {
+        self.rating_kva = Some(rating_kva);
         self
     }
 }

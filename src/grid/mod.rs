@@ -3,6 +3,8 @@
 mod assembly;
 mod branch;
 mod builder;
+#[allow(dead_code)]
+mod correction;
 mod elements;
 mod index;
 pub(crate) mod matrix;
@@ -13,6 +15,8 @@ mod topology;
 mod two_port;
 mod units;
 
+#[allow(unused_imports)]
+pub(crate) use branch::TapChanger;
 pub use branch::{Branch, BranchKind, End, Winding};
 pub use builder::GridBuilder;
 pub use elements::{Bus, Generator, Load, LoadModel, Shunt, Source};

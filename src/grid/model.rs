@@ -97,6 +97,28 @@ impl Grid {
         &self.0.parts.shunts
     }
 
+    /// What the grid's reader passed over or assumed, one sentence each.
+    pub fn notes(&self) -> &[String] {
+        &self.0.parts.notes
+    }
+
+    /// `(bus, magnitude in pu, angle in degrees)` of an earlier solution.
+    #[allow(dead_code)]
+    pub(crate) fn stored_voltages(&self) -> &[(Id, f64, f64)] {
+        &self.0.parts.stored_voltages
+    }
+
+    /// Whether the nodes a and b of a network's bus are the opposed legs of a centre-tapped winding.
+    #[allow(dead_code)]
+    pub(crate) fn is_split_phase(&self, position: usize) -> bool {
+        let network = self.network();
+        self.is_three_phase() && network.topology.live[position] & 0b011 == 0b011 && {
+            let [a, b] = [0, 1].map(|leg| network.no_load_voltage[3 * position + leg]);
+            // Legs are 180° apart and phases 120°; this is halfway.
+            (a * b.conj()).arg().abs() > 150_f64.to_radians()
+        }
+    }
+
     /// The bus with the given id.
     pub fn bus(&self, id: impl Into<Id>) -> Option<&Bus> {
         self.bus_index(&id.into()).map(|bus| &self.buses()[bus])

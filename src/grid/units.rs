@@ -34,6 +34,10 @@ impl Impedance {
         if self.per_unit { self.value } else { self.value * (base_mva / (nominal_kv * nominal_kv)) }
     }
 
+    pub(super) fn scaled(self, factor: f64) -> Self {
+        Self { value: self.value * factor, ..self }
+    }
+
     pub(crate) fn in_ohms(self) -> bool {
         !self.per_unit
     }
