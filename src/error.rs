@@ -95,6 +95,15 @@ pub enum Error {
     /// A progress callback asked to stop.
     #[error("cancelled by the caller")]
     Cancelled,
+    /// An iteration stopped short, with no evidence that there is no solution.
+    #[error("{problem} did not converge: {cause}")]
+    #[non_exhaustive]
+    NotConverged {
+        /// What was being solved.
+        problem: String,
+        /// How far it came.
+        cause: String,
+    },
 }
 
 impl Error {

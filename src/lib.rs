@@ -62,17 +62,27 @@ mod solvers;
 pub mod study;
 
 pub use error::{Error, Result};
-pub use estimator::*;
+pub use estimator::{
+    ChiSquare, CoupledEstimator, Estimate, FaultKind, LoadStep, Loss, Measured, MeterFault, Method,
+    Progress, Rejection, Residual, Selection, SnapshotEstimate, Status, Tracker, Undetermined,
+};
 pub use grid::{
     Admittance, Branch, BranchKind, Bus, End, Generator, Grid, GridBuilder, Impedance, Load,
     LoadModel, Phase, Place, Shunt, Source, Winding,
 };
 pub use id::Id;
-pub use jacobian::*;
-pub use metering::{
-    Accuracy, Metering, MeteringBuilder, Quantity, Reading, Sensor, Site, Snapshot, UnmeteredLoad,
+pub use jacobian::{
+    BranchFlow, GridState, Jacobian, JacobianColumn, JacobianNode, JacobianRow, Part, Power,
+    Voltage,
 };
-pub use observability::*;
+pub use metering::{
+    Accuracy, Metering, MeteringBuilder, Quantity, Reading, Sensor, Site, Snapshot, Tolerances,
+    UnmeteredLoad,
+};
+pub use observability::{
+    Bottleneck, Caveat, CriticalSensor, DarkGroup, Determined, Observability, ObservabilityOptions,
+    PathCriterion, Precision, Role, RoleCounts,
+};
 pub use solvers::PowerFlow;
 
 /// Runs the snippets of the README and of the manual's pages as tests.

@@ -25,7 +25,7 @@ const AS_GOOD: f64 = 9.0;
 const APART: f64 = 5.0;
 
 fn objective(estimate: &Estimate) -> f64 {
-    let (posterior, mut total) = (&estimate.parts.posterior, 0.0);
+    let (posterior, mut total) = (&estimate.solved().expect("own").posterior, 0.0);
     misfits(
         posterior.grid.network(),
         &posterior.window,
@@ -39,7 +39,7 @@ fn objective(estimate: &Estimate) -> f64 {
 
 /// Whether some load of `other` lies outside the error bars of both.
 fn are_apart(one: &Estimate, other: &Estimate) -> bool {
-    let posterior = &one.parts.posterior;
+    let posterior = &one.solved().expect("own").posterior;
     let (network, window) = (posterior.grid.network(), &posterior.window);
     let topology = &network.topology;
     let ports = (0..topology.buses()).flat_map(|bus| {
@@ -47,8 +47,9 @@ fn are_apart(one: &Estimate, other: &Estimate) -> bool {
     });
     ports.flat_map(|port| [0, 1].map(|part| Meter::of_port(topology, port, part))).any(|meter| {
         (0..window.snapshots).any(|snapshot| {
-            let [a, b] =
-                [one, other].map(|estimate| estimate.measure(snapshot..snapshot + 1, &[meter]));
+            let [a, b] = [one, other].map(|estimate| {
+                estimate.solved().expect("own").measure(snapshot..snapshot + 1, &[meter])
+            });
             (a.value - b.value).abs()
                 > APART * a.sigma.min(b.sigma) + 1e3 * RESOLUTION * network.base_kva
         })
@@ -79,7 +80,7 @@ impl CoupledEstimator {
         let mut plain = self.clone();
         plain.settings = settings.clone();
         let first = plain.solve(snapshots)?;
-        let (network, posterior) = (self.grid.network(), &first.parts.posterior);
+        let (network, posterior) = (self.grid.network(), &first.solved().expect("own").posterior);
         let (layout, window, limit) =
             (Layout::of(&network.topology), &posterior.window, objective(&first) + AS_GOOD);
         let mut random = ChaCha8Rng::seed_from_u64(0);

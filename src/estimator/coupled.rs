@@ -6,6 +6,7 @@ use std::{
 };
 
 use super::{
+    engine::Engine,
     estimate::Estimate,
     fit::Fit,
     options::{Loss, Method, Settings},
@@ -38,9 +39,11 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct CoupledEstimator {
-    pub(super) grid: Grid,
-    pub(super) metering: Metering,
+    pub(crate) grid: Grid,
+    pub(crate) metering: Metering,
     pub(super) settings: Settings,
+    /// What solves in its place, if it has a learned model.
+    pub(super) engine: Option<Arc<dyn Engine>>,
     /// One solver for each thread that has been at work at one time.
     idle: Arc<Mutex<Vec<GaussNewton>>>,
 }
@@ -56,8 +59,16 @@ impl CoupledEstimator {
             grid: grid.clone(),
             metering: metering.clone(),
             settings: Settings::default(),
+            engine: None,
             idle: Arc::default(),
         })
+    }
+
+    /// Leaves all solving and tracking to an engine.
+    #[allow(dead_code)]
+    pub(crate) fn with_engine(mut self, engine: Arc<dyn Engine>) -> Self {
+        self.engine = Some(engine);
+        self
     }
 
     /// Sets the method.
@@ -120,6 +131,15 @@ impl CoupledEstimator {
     /// contradict each other, or an option that is out of range or that the relaxation does not cover.
     pub fn solve(&self, snapshots: &[Snapshot]) -> Result<Estimate> {
         self.check_settings()?;
+        if let Some(engine) = &self.engine {
+            if snapshots.is_empty() {
+                return Err(Error::option(
+                    "snapshots",
+                    "there are none, and at least one is needed",
+                ));
+            }
+            return engine.solve(snapshots, self.settings.reject_above());
+        }
         let window = Window::new(&self.grid, &self.metering, snapshots)?;
         if self.settings.method == Method::Relaxation {
             return self.solve_relaxed(snapshots, window);
@@ -139,6 +159,13 @@ impl CoupledEstimator {
         }
         if self.settings.most_iterations == 0 {
             return Err(Error::option("max_iterations", "it is 0, and must be at least 1"));
+        }
+        let Settings { method, loss, .. } = self.settings;
+        if self.engine.is_some() && (method == Method::Relaxation || loss != Loss::LeastSquares) {
+            return Err(Error::unsupported(
+                "a learned model with the relaxation or a robust loss",
+                "use least squares, and reject_bad_data against gross errors",
+            ));
         }
         Ok(())
     }
@@ -170,10 +197,10 @@ impl CoupledEstimator {
             if settings.reject_bad_data || settings.follow_steps {
                 fit.screen()?;
             }
-            let relaxed = cones::relax(&self.grid, &fit.window, &options)?;
+            fit.relaxed = Some(cones::relax(&self.grid, &fit.window, &options)?);
             // The optimum is what the error bars are measured from.
             fit.optimise()?;
-            Ok(fit.finish()?.relaxed_to(relaxed))
+            fit.finish()
         })
     }
 }

@@ -2,7 +2,10 @@
 
 use statrs::function::gamma::checked_gamma_ur;
 
-use super::estimate::Estimate;
+use super::{
+    estimate::{Basis, Estimate},
+    solved::Solved,
+};
 use crate::{jacobian::system::Origin, metering::Sensor, solvers::problem::misfits};
 
 /// Below this share of a reading's variance, what is left in its residual is rounding.
@@ -32,6 +35,22 @@ impl ChiSquare {
     /// drift or line is wrong, and the error bars are too narrow.
     pub fn passes(&self) -> bool {
         self.p_value.is_none_or(|chance| chance >= SIGNIFICANCE)
+    }
+
+    /// Whether the readings fit so much better than their sigmas say that those must be too wide, by
+    /// a factor of 1.4 or more. The error bars are then too wide as well, unless the meters' errors are fixed ones.
+    pub fn is_too_good(&self) -> bool {
+        self.p_value.is_some_and(|chance| 1.0 - chance < SIGNIFICANCE)
+            && 2.0 * self.objective < self.degrees_of_freedom as f64
+    }
+
+    /// The test of a sum of squares.
+    pub(crate) fn new(objective: f64, degrees_of_freedom: usize) -> Self {
+        let tail = || match objective {
+            0.0 => 1.0,
+            _ => checked_gamma_ur(degrees_of_freedom as f64 / 2.0, objective / 2.0).unwrap_or(0.0),
+        };
+        Self { objective, degrees_of_freedom, p_value: (degrees_of_freedom > 0).then(tail) }
     }
 }
 
@@ -63,23 +82,44 @@ impl Residual {
 }
 
 impl Estimate {
-    fn given_sigma(&self, index: usize) -> f64 {
-        self.parts
-            .given_sigmas
-            .get(index)
-            .copied()
-            .unwrap_or(self.parts.posterior.window.observations[index].sigma)
-    }
-
     /// The sum of the squared residuals of the noisy readings, drifts, power factors and forecasts, each in
     /// its own sigmas. The broad priors are no part of it.
     pub fn objective(&self) -> f64 {
-        self.tally().0
+        match &self.parts.basis {
+            Basis::Solved(solved) => solved.tally().0,
+            Basis::Outside(outside) => outside.chi_square.objective,
+        }
+    }
+
+    /// Tests whether everything that went in agrees within its sigmas. Under a robust loss it is the
+    /// least-squares fit that is tested.
+    pub fn chi_square(&self) -> ChiSquare {
+        match &self.parts.basis {
+            Basis::Solved(solved) => solved.chi_square(),
+            Basis::Outside(outside) => outside.chi_square,
+        }
+    }
+
+    /// The residual of each reading that was used, by snapshot.
+    pub fn residuals(&self) -> Vec<Residual> {
+        match &self.parts.basis {
+            Basis::Solved(solved) => solved.residuals(),
+            Basis::Outside(outside) => (outside.residuals)(),
+        }
+    }
+}
+
+impl Solved {
+    fn given_sigma(&self, index: usize) -> f64 {
+        self.given_sigmas
+            .get(index)
+            .copied()
+            .unwrap_or(self.posterior.window.observations[index].sigma)
     }
 
     /// The objective, the rows, and the exact readings among them.
     fn tally(&self) -> (f64, usize, usize) {
-        let (posterior, mut tally) = (&self.parts.posterior, (0.0, 0, 0));
+        let (posterior, mut tally) = (&self.posterior, (0.0, 0, 0));
         misfits(
             posterior.grid.network(),
             &posterior.window,
@@ -98,11 +138,9 @@ impl Estimate {
         (tally.0 + remembered, tally.1 + rows, tally.2)
     }
 
-    /// Tests whether everything that went in agrees within its sigmas. Under a robust loss it is the
-    /// least-squares fit that is tested.
-    pub fn chi_square(&self) -> ChiSquare {
-        let (posterior, (objective, rows, exact)) = (&self.parts.posterior, self.tally());
-        let objective = self.parts.findings.least_squares.unwrap_or(objective);
+    fn chi_square(&self) -> ChiSquare {
+        let (posterior, (objective, rows, exact)) = (&self.posterior, self.tally());
+        let objective = self.least_squares.unwrap_or(objective);
         let (network, window) = (posterior.grid.network(), &posterior.window);
         let topology = &network.topology;
         // The power flow leaves free each port's power and each root's voltage, but for the root's own power.
@@ -119,20 +157,12 @@ impl Estimate {
                 (0..window.observations.len()).filter(|&index| self.given_sigma(index) == 0.0);
             freedom -= repeats.map(|index| self.redundancy(index)).sum::<f64>();
         }
-        let degrees_of_freedom = freedom.round().max(0.0) as usize;
-        let tail = || {
-            if objective > 0.0 {
-                checked_gamma_ur(degrees_of_freedom as f64 / 2.0, objective / 2.0).unwrap_or(0.0)
-            } else {
-                1.0
-            }
-        };
-        ChiSquare { objective, degrees_of_freedom, p_value: (degrees_of_freedom > 0).then(tail) }
+        ChiSquare::new(objective, freedom.round().max(0.0) as usize)
     }
 
     /// The share of an observation's variance that is left in its residual.
     fn redundancy(&self, index: usize) -> f64 {
-        let posterior = &self.parts.posterior;
+        let posterior = &self.posterior;
         let observation = &posterior.window.observations[index];
         let (snapshot, sigma) =
             (observation.snapshot as usize, observation.sigma.max(posterior.floor));
@@ -155,9 +185,8 @@ impl Estimate {
         (1.0 - variance / (sigma * sigma)).clamp(0.0, 1.0)
     }
 
-    /// The residual of each reading that was used, by snapshot.
-    pub fn residuals(&self) -> Vec<Residual> {
-        let posterior = &self.parts.posterior;
+    fn residuals(&self) -> Vec<Residual> {
+        let posterior = &self.posterior;
         let mut residuals = Vec::with_capacity(posterior.window.observations.len());
         misfits(
             posterior.grid.network(),

@@ -6,19 +6,20 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use num_complex::Complex64;
-
 use super::{
-    findings::{LoadStep, MeterFault, Rejection},
-    fit::Findings,
+    engine::Outside,
+    findings::{Findings, LoadStep, MeterFault, Rejection},
     measured::Measured,
+    solved::Solved,
 };
 use crate::{
     error::{Error, Result},
     grid::{Grid, Place},
-    jacobian::{BranchFlow, GridState, Power, Voltage, equations::ignore},
-    metering::{Quantity, Sensor, Site, meter::Meter},
-    solvers::{cones::Relaxed, posterior::Posterior},
+    jacobian::{BranchFlow, GridState, Power, Voltage},
+    metering::{
+        Quantity, Sensor, Site,
+        meter::{Meter, Terminal},
+    },
 };
 
 /// How the solver ended. Whether the readings fit is another matter: see [`Estimate::chi_square`].
@@ -48,18 +49,21 @@ impl Undetermined {
     }
 }
 
-#[derive(Debug)]
+/// What gives the error bars and the residuals.
+#[allow(clippy::large_enum_variant, reason = "there is one, behind a pointer")]
+pub(super) enum Basis {
+    Solved(Solved),
+    Outside(Outside),
+}
+
 pub(super) struct Parts {
-    /// The problem and its optimum.
-    pub posterior: Posterior,
+    pub states: Vec<GridState>,
     pub labels: Vec<String>,
     pub status: Status,
     pub iterations: usize,
     pub findings: Findings,
-    /// Under a robust loss, the sigmas that the observations came with; else empty.
-    pub given_sigmas: Vec<f64>,
-    /// The relaxation's state and its rank-one gap, where that is the answer.
-    pub relaxed: Option<(Arc<Vec<Complex64>>, f64)>,
+    pub basis: Basis,
+    pub undetermined: OnceLock<Undetermined>,
 }
 
 /// The estimated state of a grid over a window.
@@ -70,8 +74,6 @@ pub(super) struct Parts {
 #[derive(Clone)]
 pub struct Estimate {
     pub(super) parts: Arc<Parts>,
-    states: Arc<[GridState]>,
-    undetermined: Arc<OnceLock<Undetermined>>,
 }
 
 /// One snapshot of an [`Estimate`], with an error bar on every number.
@@ -84,37 +86,33 @@ pub struct SnapshotEstimate<'a> {
 }
 
 impl Estimate {
-    pub(super) fn new(parts: Parts) -> Self {
-        let Posterior { grid, window, state, .. } = &parts.posterior;
-        let (injecting, state) = (
-            Arc::new(window.injecting.clone()),
-            parts.relaxed.as_ref().map_or(state, |relaxed| &relaxed.0),
-        );
-        let states = (0..window.snapshots)
-            .map(|k| GridState::new(grid.clone(), injecting.clone(), state.clone(), k))
-            .collect();
-        Self { parts: Arc::new(parts), states, undetermined: Arc::default() }
+    /// An estimate that the layer above has made.
+    #[allow(dead_code)]
+    pub(crate) fn from_outside(mut outside: Outside) -> Self {
+        let rejected = std::mem::take(&mut outside.rejected);
+        let parts = Parts {
+            states: std::mem::take(&mut outside.states),
+            labels: std::mem::take(&mut outside.labels),
+            status: outside.status,
+            iterations: outside.iterations,
+            findings: Findings { rejected, ..Findings::default() },
+            basis: Basis::Outside(outside),
+            undetermined: OnceLock::new(),
+        };
+        Self { parts: Arc::new(parts) }
     }
 
-    /// The same problem with the relaxation's answer in place of the optimum. There must be no clone yet.
-    pub(super) fn relaxed_to(self, relaxed: Relaxed) -> Self {
-        let parts = Arc::into_inner(self.parts).expect("a new estimate has no clone");
-        Self::new(Parts {
-            status: if relaxed.converged { Status::Converged } else { Status::NotConverged },
-            iterations: relaxed.iterations,
-            relaxed: Some((Arc::new(relaxed.state), relaxed.rank_one_gap)),
-            ..parts
-        })
+    /// The problem and its optimum, unless the estimate was made elsewhere.
+    pub(super) fn solved(&self) -> Option<&Solved> {
+        match &self.parts.basis {
+            Basis::Solved(solved) => Some(solved),
+            Basis::Outside(_) => None,
+        }
     }
 
-    /// The state that is the answer, over the whole window.
-    pub(super) fn answer(&self) -> &[Complex64] {
-        self.parts.relaxed.as_ref().map_or(&self.parts.posterior.state, |relaxed| &relaxed.0)
-    }
-
-    /// The grid.
+    /// The grid. Where a learned model has it change within the window, that of the last snapshot.
     pub fn grid(&self) -> &Grid {
-        &self.parts.posterior.grid
+        self.latest().state().grid()
     }
 
     /// How the solver ended.
@@ -130,12 +128,12 @@ impl Estimate {
     /// Under [`Method::Relaxation`](crate::Method::Relaxation), how far its solution is from rank one, where
     /// 0 means that the relaxation was exact.
     pub fn rank_one_gap(&self) -> Option<f64> {
-        self.parts.relaxed.as_ref().map(|relaxed| relaxed.1)
+        Some(self.solved()?.relaxed.as_ref()?.1)
     }
 
     /// The values of each snapshot, without error bars.
     pub fn states(&self) -> &[GridState] {
-        &self.states
+        &self.parts.states
     }
 
     /// The values of one snapshot, without error bars.
@@ -151,7 +149,7 @@ impl Estimate {
     /// # Errors
     /// [`Error::InvalidOption`] if the window has no such snapshot. They are counted from 0.
     pub fn at(&self, snapshot: usize) -> Result<SnapshotEstimate<'_>> {
-        let length = self.states.len();
+        let length = self.parts.states.len();
         if snapshot >= length {
             let cause = format!("index {snapshot} is out of range for a window of length {length}");
             return Err(Error::option("snapshot", cause));
@@ -161,12 +159,12 @@ impl Estimate {
 
     /// The last snapshot.
     pub fn latest(&self) -> SnapshotEstimate<'_> {
-        SnapshotEstimate { estimate: self, snapshot: self.states.len() - 1 }
+        SnapshotEstimate { estimate: self, snapshot: self.parts.states.len() - 1 }
     }
 
     /// All snapshots, in order.
     pub fn snapshots(&self) -> impl ExactSizeIterator<Item = SnapshotEstimate<'_>> {
-        (0..self.states.len()).map(|snapshot| SnapshotEstimate { estimate: self, snapshot })
+        (0..self.parts.states.len()).map(|snapshot| SnapshotEstimate { estimate: self, snapshot })
     }
 
     /// The mean over the window of a place's net consumption.
@@ -185,7 +183,7 @@ impl Estimate {
         &self,
         places: impl IntoIterator<Item = impl Into<Place>>,
     ) -> Result<Power<Measured>> {
-        self.sum_of_loads(0..self.states.len(), places)
+        self.sum_of_loads(0..self.parts.states.len(), places)
     }
 
     fn sum_of_loads(
@@ -193,67 +191,41 @@ impl Estimate {
         snapshots: Range<usize>,
         places: impl IntoIterator<Item = impl Into<Place>>,
     ) -> Result<Power<Measured>> {
-        let mut meters = Vec::new();
-        for place in places {
-            let sensor = Sensor::active_power(place.into());
-            meters.extend(Meter::resolve(self.grid(), &sensor, &sensor)?);
-        }
-        let p_kw = self.measure(snapshots.clone(), &meters);
-        meters.iter_mut().for_each(|meter| meter.quantity = Quantity::ReactivePowerKvar);
-        Ok(Power { p_kw, q_kvar: self.measure(snapshots, &meters) })
+        let mut sensors: Vec<Sensor> =
+            places.into_iter().map(|place| Sensor::active_power(place.into())).collect();
+        let p_kw = self.measure(snapshots.clone(), &sensors)?;
+        sensors.iter_mut().for_each(|sensor| sensor.quantity = Quantity::ReactivePowerKvar);
+        Ok(Power { p_kw, q_kvar: self.measure(snapshots, &sensors)? })
     }
 
-    /// The mean over some snapshots of the sum of some meters of one quantity.
-    pub(super) fn measure(&self, snapshots: Range<usize>, meters: &[Meter]) -> Measured {
-        let posterior = &self.parts.posterior;
-        let Some(scale) = meters.first().map(|meter| meter.scale(&posterior.grid)) else {
-            return Measured::ZERO;
-        };
-        let value_at = |state: &[Complex64]| {
-            let equations = snapshots.clone().map(|snapshot| {
-                posterior.window.equations(posterior.grid.network(), state, snapshot)
-            });
-            let sum: f64 = equations
-                .map(|one| meters.iter().map(|meter| one.read(meter, &mut ignore)).sum::<f64>())
-                .sum();
-            sum / snapshots.len() as f64
-        };
-        let value = value_at(self.answer());
-        if let Some(joint) = &self.parts.findings.joint {
-            let last = joint.states.len() - 1;
-            let whole = joint.measure(last..last + 1, meters);
-            return Measured {
-                value: value * scale,
-                sigma: whole.sigma.hypot(value * scale - whole.value),
-            };
+    /// The mean over some snapshots of the sum of some sensors of one quantity.
+    pub(super) fn measure(&self, snapshots: Range<usize>, sensors: &[Sensor]) -> Result<Measured> {
+        match (&self.parts.basis, sensors) {
+            (Basis::Solved(solved), [sensor]) => {
+                Ok(solved.measure(snapshots, Meter::asked(self.grid(), sensor)?.as_slice()))
+            }
+            (Basis::Solved(solved), _) => {
+                let found =
+                    sensors.iter().filter_map(|one| Meter::asked(self.grid(), one).transpose());
+                Ok(solved.measure(snapshots, &found.collect::<Result<Vec<_>>>()?))
+            }
+            (Basis::Outside(_), []) => Ok(Measured::ZERO),
+            (Basis::Outside(outside), _) => {
+                let states = self.parts.states[snapshots.clone()].iter();
+                let values =
+                    states.flat_map(|state| sensors.iter().map(|sensor| state.read(sensor)));
+                let value = values.sum::<Result<f64>>()? / snapshots.len() as f64;
+                Ok(Measured { value, sigma: outside.error_bars.sigma_of_sum(snapshots, sensors) })
+            }
         }
-        let mut sigma = posterior.sigma_of_sum(snapshots.clone(), meters);
-        if self.parts.relaxed.is_some() {
-            sigma = sigma.hypot(value - value_at(&posterior.state));
-        }
-        Measured { value: value * scale, sigma: sigma * scale }
     }
 
     /// The loads and voltages that the readings leave open, by the structure of the problem or by its
     /// conditioning. [`Observability::check`](crate::Observability::check) explains the former.
     pub fn undetermined(&self) -> &Undetermined {
-        if let Some(joint) = &self.parts.findings.joint {
-            return joint.undetermined();
-        }
-        self.undetermined.get_or_init(|| {
-            let (grid, (ports, nodes)) = (self.grid(), self.parts.posterior.undetermined());
-            let in_order = |mut places: Vec<Place>| {
-                places.sort_by_key(|place| (grid.bus_index(&place.bus), place.phase));
-                places
-            };
-            Undetermined {
-                loads: in_order(
-                    ports.into_iter().filter_map(|port| grid.port_place(port)).collect(),
-                ),
-                voltages: in_order(
-                    nodes.into_iter().filter_map(|node| grid.node_place(node)).collect(),
-                ),
-            }
+        self.parts.undetermined.get_or_init(|| match &self.parts.basis {
+            Basis::Solved(solved) => solved.undetermined(),
+            Basis::Outside(outside) => (outside.undetermined)(),
         })
     }
 
@@ -274,33 +246,27 @@ impl Estimate {
 
     /// How many readings were used.
     pub fn used_readings(&self) -> usize {
-        self.parts.posterior.window.observations.len()
+        match &self.parts.basis {
+            Basis::Solved(solved) => solved.posterior.window.observations.len(),
+            Basis::Outside(outside) => outside.used,
+        }
     }
 
     /// How many readings had no value or an infinite sigma, or were missing from a snapshot although another
     /// snapshot of the window has that sensor.
     pub fn absent_readings(&self) -> usize {
-        let window = &self.parts.posterior.window;
-        let key = |meter: &Meter| (meter.index, meter.terminal, meter.quantity, meter.phase);
-        let mut counts = rustc_hash::FxHashMap::<_, (usize, u32)>::default();
-        for observation in window.observations.iter().filter(|_| window.snapshots > 1) {
-            let (count, last) = counts.entry(key(&observation.meter)).or_insert((0, u32::MAX));
-            *count +=
-                usize::from(std::mem::replace(last, observation.snapshot) != observation.snapshot);
+        match &self.parts.basis {
+            Basis::Solved(solved) => solved.absent_readings(&self.parts.findings),
+            Basis::Outside(outside) => outside.absent,
         }
-        // A gap may be one of the readings without a value, or a rejected one.
-        let gaps: usize = counts.values().map(|(count, _)| window.snapshots - count).sum();
-        let rejected = self.rejected().iter().filter(|one| {
-            self.meter_faults().iter().all(|fault| fault.sensor != one.reading.sensor)
-        });
-        let valueless_gaps =
-            window.valueless.iter().filter(|meter| counts.contains_key(&key(meter))).count();
-        window.absent + gaps.saturating_sub(rejected.count() + valueless_gaps)
     }
 
     /// How many readings were of de-energised parts, and so not used.
     pub fn de_energised_readings(&self) -> usize {
-        self.parts.posterior.window.de_energised
+        match &self.parts.basis {
+            Basis::Solved(solved) => solved.posterior.window.de_energised,
+            Basis::Outside(outside) => outside.de_energised,
+        }
     }
 }
 
@@ -312,16 +278,30 @@ impl<'a> SnapshotEstimate<'a> {
 
     /// Its values, without error bars.
     pub fn state(&self) -> &'a GridState {
-        &self.estimate.states[self.snapshot]
+        &self.estimate.parts.states[self.snapshot]
     }
 
     /// What a sensor without error would read.
     pub fn read(&self, sensor: &Sensor) -> Result<Measured> {
-        Ok(self.measure(Meter::resolve(self.estimate.grid(), sensor, sensor)?))
+        self.estimate.measure(self.snapshot..self.snapshot + 1, std::slice::from_ref(sensor))
     }
 
-    fn measure(&self, meter: Option<Meter>) -> Measured {
-        self.estimate.measure(self.snapshot..self.snapshot + 1, meter.as_slice())
+    /// The sum of some meters of this snapshot's grid.
+    fn measure(&self, meters: &[Meter]) -> Measured {
+        let (snapshots, state) = (self.snapshot..self.snapshot + 1, self.state());
+        match &self.estimate.parts.basis {
+            Basis::Solved(solved) => solved.measure(snapshots, meters),
+            Basis::Outside(_) if meters.is_empty() => Measured::ZERO,
+            Basis::Outside(outside) => {
+                // The open end of a branch has no sensor, and nothing flows there.
+                let sensors: Vec<_> =
+                    meters.iter().filter_map(|meter| meter.sensor(state.grid())).collect();
+                Measured {
+                    value: meters.iter().map(|meter| state.read_meter(meter)).sum(),
+                    sigma: outside.error_bars.sigma_of_sum(snapshots, &sensors),
+                }
+            }
+        }
     }
 
     /// The voltage of a bus, or on a three-phase grid of one of its phases.
@@ -354,23 +334,21 @@ impl<'a> SnapshotEstimate<'a> {
 
     /// The flows of all branches, in the order of [`Grid::branches`].
     pub fn branch_flows(&self) -> impl Iterator<Item = BranchFlow<Measured>> + 'a {
-        let (this, grid) = (*self, self.estimate.grid());
-        (0..grid.branches().len())
-            .map(move |branch| BranchFlow::from_meters(grid, branch, |meter| this.measure(meter)))
+        let (this, grid) = (*self, self.state().grid());
+        (0..grid.branches().len()).map(move |branch| {
+            BranchFlow::from_meters(grid, branch, |meter| this.measure(meter.as_slice()))
+        })
     }
 
     /// The power that all branches together consume, net of their charging.
     pub fn losses(&self) -> Power<Measured> {
-        use crate::metering::meter::Terminal::{Far, Near};
-        let (posterior, snapshots) =
-            (&self.estimate.parts.posterior, self.snapshot..self.snapshot + 1);
         let [p_kw, q_kvar] =
             [Quantity::ActivePowerKw, Quantity::ReactivePowerKvar].map(|quantity| {
-                let links = posterior.grid.network().topology.real_links();
-                let meters: Vec<Meter> = links
-                    .flat_map(|link| [Near, Far].map(|end| Meter::new(quantity, end, link, None)))
-                    .collect();
-                self.estimate.measure(snapshots.clone(), &meters)
+                let links = self.state().grid().network().topology.real_links();
+                let ends = |link| {
+                    [Terminal::Near, Terminal::Far].map(|end| Meter::new(quantity, end, link, None))
+                };
+                self.measure(&links.flat_map(ends).collect::<Vec<_>>())
             });
         Power { p_kw, q_kvar }
     }
@@ -380,7 +358,7 @@ impl fmt::Debug for Estimate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Estimate")
             .field("status", &self.status())
-            .field("snapshots", &self.states.len())
+            .field("snapshots", &self.parts.states.len())
             .field("iterations", &self.iterations())
             .finish_non_exhaustive()
     }

@@ -8,6 +8,14 @@ use crate::{
     metering::{Reading, Sensor},
 };
 
+/// What the checks have found.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Findings {
+    pub rejected: Vec<Rejection>,
+    pub faults: Vec<MeterFault>,
+    pub steps: Vec<LoadStep>,
+}
+
 /// A reading that was left out as bad.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]

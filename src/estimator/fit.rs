@@ -5,9 +5,10 @@ use std::sync::Arc;
 use num_complex::Complex64;
 
 use super::{
-    estimate::{Estimate, Parts, Status},
-    findings::{LoadStep, MeterFault, Rejection},
+    estimate::{Estimate, Status},
+    findings::Findings,
     options::{Loss, Settings},
+    solved::Solved,
 };
 use crate::{
     error::{Error, Result},
@@ -19,6 +20,7 @@ use crate::{
     },
     metering::Snapshot,
     solvers::{
+        cones::Relaxed,
         gauss_newton::{GaussNewton, Outcome, Task},
         posterior::Posterior,
         problem::{EXACT_SIGMA, Problem},
@@ -30,18 +32,6 @@ use crate::{
 const CONTRADICTION: f64 = 1e-8;
 /// How many of the contradicting readings an error names.
 const MOST_NAMED: usize = 6;
-
-/// What the checks have found so far.
-#[derive(Debug, Clone, Default)]
-pub(super) struct Findings {
-    pub rejected: Vec<Rejection>,
-    pub faults: Vec<MeterFault>,
-    pub steps: Vec<LoadStep>,
-    /// Under a robust loss, the objective that least squares reached, which is the one that can be tested.
-    pub least_squares: Option<f64>,
-    /// For a tracker that solves afresh, the window that ends in this snapshot. It gives the error bars.
-    pub joint: Option<Estimate>,
-}
 
 pub(super) struct Fit<'a> {
     pub grid: &'a Grid,
@@ -56,6 +46,9 @@ pub(super) struct Fit<'a> {
     pub findings: Findings,
     /// Under a robust loss, the sigmas that the observations came with.
     pub given_sigmas: Vec<f64>,
+    pub least_squares: Option<f64>,
+    pub joint: Option<Estimate>,
+    pub relaxed: Option<Relaxed>,
 }
 
 impl<'a> Fit<'a> {
@@ -77,6 +70,9 @@ impl<'a> Fit<'a> {
             floor: EXACT_SIGMA,
             findings: Findings::default(),
             given_sigmas: Vec::new(),
+            least_squares: None,
+            joint: None,
+            relaxed: None,
         }
     }
 
@@ -178,20 +174,24 @@ impl<'a> Fit<'a> {
             floor,
             findings,
             given_sigmas,
+            least_squares,
+            joint,
+            relaxed,
         } = self;
         let mut posterior =
             Posterior::new(grid, window, solver.priors.take(), floor, Arc::new(state));
         posterior.inefficiency =
             if outcome.converged { settings.loss.inefficiency() } else { f64::INFINITY };
         posterior.is_estimate = true;
-        Estimate::new(Parts {
-            posterior,
-            labels: snapshots.iter().map(|snapshot| snapshot.label.clone()).collect(),
-            status: if outcome.converged { Status::Converged } else { Status::NotConverged },
-            iterations: outcome.iterations,
+        let (converged, iterations) = relaxed
+            .as_ref()
+            .map_or((outcome.converged, outcome.iterations), |one| (one.converged, one.iterations));
+        let status = if converged { Status::Converged } else { Status::NotConverged };
+        let relaxed = relaxed.map(|one| (Arc::new(one.state), one.rank_one_gap));
+        Solved { posterior, given_sigmas, least_squares, relaxed, joint }.into_estimate(
+            snapshots,
+            (status, iterations),
             findings,
-            given_sigmas,
-            relaxed: None,
-        })
+        )
     }
 }

@@ -54,3 +54,10 @@ impl Default for Settings {
         }
     }
 }
+
+impl Settings {
+    /// The normalised residual from which a reading is rejected, if any is.
+    pub fn reject_above(&self) -> Option<f64> {
+        self.reject_bad_data.then_some(self.rejection_threshold)
+    }
+}

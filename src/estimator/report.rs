@@ -2,16 +2,11 @@
 
 use std::fmt;
 
-use super::estimate::{Estimate, Status};
-use super::measured::Measured;
-use crate::{
-    id::list,
-    jacobian::Power,
-    metering::{
-        Quantity,
-        meter::{Meter, Terminal},
-    },
+use super::{
+    estimate::{Basis, Estimate, Status},
+    measured::Measured,
 };
+use crate::{grid::Place, id::list, jacobian::Power};
 
 /// The most lines of one kind.
 const MOST_LINES: usize = 12;
@@ -46,6 +41,20 @@ impl Estimate {
         }
     }
 
+    /// The unmetered loads, each with whether it is constant only because nobody described it.
+    fn unmetered(&self) -> Vec<(Place, bool)> {
+        match &self.parts.basis {
+            Basis::Solved(solved) => (solved.posterior.window.slow.iter())
+                .filter_map(|load| {
+                    Some((self.grid().port_place(load.port as usize)?, load.assumed))
+                })
+                .collect(),
+            Basis::Outside(outside) => {
+                outside.unmetered.iter().map(|place| (place.clone(), false)).collect()
+            }
+        }
+    }
+
     fn write_fit(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\nreadings: {} used", self.used_readings())?;
         let others = [
@@ -58,6 +67,12 @@ impl Estimate {
             .filter(|(count, _)| *count > 0)
             .try_for_each(|(count, what)| write!(f, ", {count} {what}"))?;
 
+        if let Some(count) =
+            self.solved().map(|one| one.posterior.window.positions).filter(|count| *count > 0)
+        {
+            write!(f, ", {count} of positions not used, as only learning follows those")?;
+        }
+
         let (test, residuals) = (self.chi_square(), self.residuals());
         match test.p_value {
             None => write!(
@@ -65,10 +80,12 @@ impl Estimate {
                 "\nfit: no redundancy, so an error in a reading is not checkable, and another state may fit as well"
             )?,
             Some(_) => {
-                let verdict = if test.passes() {
+                let verdict = if test.is_too_good() {
+                    "passes, by so much that the sigmas are too wide or the meters' errors are fixed ones"
+                } else if test.passes() {
                     "passes"
                 } else {
-                    "FAILS, so a reading, a sigma or a drift is wrong and the error bars are too narrow"
+                    "FAILS, so the grid model, a reading, a sigma or a drift is wrong and the error bars are too narrow"
                 };
                 write!(
                     f,
@@ -107,8 +124,7 @@ impl Estimate {
 
 impl fmt::Display for Estimate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (grid, count, slow) =
-            (self.grid(), self.states().len(), &self.parts.posterior.window.slow);
+        let (grid, count) = (self.grid(), self.states().len());
         match count {
             1 => write!(f, "estimate at {}", self.snapshot_name(0))?,
             _ => write!(
@@ -138,39 +154,29 @@ impl fmt::Display for Estimate {
             ranges.fold((f64::INFINITY, 0.0_f64), |all, one| (all.0.min(one.0), all.1.max(one.1)));
         write!(f, "\nvoltages: {low:.4} to {high:.4} pu")?;
 
-        let topology = &grid.network().topology;
-        if let [(bus, _)] = topology.sources[..] {
+        if let [(bus, _)] = grid.network().topology.sources[..]
+            && let Some(bus) = grid.user_bus(bus as usize)
+            && let Ok(drawn) = self.latest().load(&grid.buses()[bus].id)
+        {
             let [p_kw, q_kvar] =
-                [Quantity::ActivePowerKw, Quantity::ReactivePowerKvar].map(|quantity| {
-                    let drawn = self.measure(
-                        count - 1..count,
-                        &[Meter::new(quantity, Terminal::Bus, bus as usize, None)],
-                    );
-                    Measured { value: -drawn.value, ..drawn }
-                });
+                [drawn.p_kw, drawn.q_kvar].map(|part| Measured { value: -part.value, ..part });
             write!(f, "\nsupply at the last snapshot: {}", Power { p_kw, q_kvar })?;
         }
-        let loads = slow.iter().map(|load| {
-            let [p, q] = [0, 1].map(|part| {
-                self.measure(0..count, &[Meter::of_port(topology, load.port as usize, part)])
-            });
-            let place = grid
-                .port_place(load.port as usize)
-                .map(|place| place.to_string())
-                .unwrap_or_default();
-            // Households need more digits than feeders.
-            let digits = if p.value.abs().max(p.sigma) < 10.0 { 3 } else { 1 };
-            format!("{place}: {:.digits$}", Power { p_kw: p, q_kvar: q })
+        let unmetered = self.unmetered();
+        let loads = unmetered.iter().map(|(place, _)| match self.load(place) {
+            Ok(load) => {
+                // Households need more digits than feeders.
+                let digits = if load.p_kw.value.abs().max(load.p_kw.sigma) < 10.0 { 3 } else { 1 };
+                format!("{place}: {load:.digits$}")
+            }
+            Err(error) => error.to_string(),
         });
         lines(
             f,
             if count == 1 { "unmetered loads" } else { "unmetered loads, mean over the window" },
             loads,
         )?;
-        let assumed = slow
-            .iter()
-            .filter(|load| load.assumed && count > 1)
-            .filter_map(|load| grid.port_place(load.port as usize));
+        let assumed = unmetered.iter().filter(|load| load.1 && count > 1).map(|load| &load.0);
         listed(f, "assumed constant, as no drift was given", assumed)?;
         listed(f, "undetermined loads", &self.undetermined().loads)?;
         listed(f, "undetermined voltages", &self.undetermined().voltages)?;

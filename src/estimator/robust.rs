@@ -57,7 +57,7 @@ impl Fit<'_> {
         misfits(self.grid.network(), &self.window, &self.state, |_, residual, sigma| {
             objective += if sigma > 0.0 { (residual / sigma.max(self.floor)).powi(2) } else { 0.0 };
         });
-        self.findings.least_squares = Some(objective);
+        self.least_squares = Some(objective);
         let given: Vec<f64> =
             self.window.observations.iter().map(|observation| observation.sigma).collect();
         let sizes_at = |fit: &Self| -> Vec<f64> {

@@ -4,6 +4,7 @@ use std::ops::ControlFlow;
 
 use super::{
     CoupledEstimator, Estimate, LoadStep, Method, Progress, Status,
+    engine::Follower,
     fit::Fit,
     memory::Belief,
     screening::step_threshold,
@@ -53,6 +54,8 @@ pub struct Tracker {
     last: Option<(Belief, Option<f64>)>,
     /// The latest snapshots, for as long as there is no belief because some load is all but unknown.
     recent: Vec<Snapshot>,
+    /// What tracks in its place, if the estimator has a learned model.
+    follower: Option<Box<dyn Follower>>,
 }
 
 impl CoupledEstimator {
@@ -79,7 +82,12 @@ impl CoupledEstimator {
             horizon: horizon as f64,
             last: None,
             recent: Vec::new(),
+            follower: self.follower(),
         })
+    }
+
+    fn follower(&self) -> Option<Box<dyn Follower>> {
+        Some(self.engine.as_ref()?.follow(self.settings.reject_above()))
     }
 }
 
@@ -89,6 +97,9 @@ impl Tracker {
     /// # Errors
     /// As for [`CoupledEstimator::solve`]. The tracker is then as it was before the call.
     pub fn update(&mut self, snapshot: &Snapshot) -> Result<Estimate> {
+        if let Some(follower) = &mut self.follower {
+            return follower.update(snapshot);
+        }
         let Some((earlier, time_s)) = &self.last else { return self.update_afresh(snapshot) };
         let mut window = self.window(std::slice::from_ref(snapshot))?;
         if window.slow.iter().any(|load| load.drift_period_s.is_some()) {
@@ -101,7 +112,7 @@ impl Tracker {
         let estimate = self.fit(snapshot, window, &mut belief, None)?;
         // A fit that failed must not poison the snapshots to come.
         if estimate.status() == Status::Converged {
-            belief = Belief::of(&estimate.parts.posterior);
+            belief = Belief::of(&estimate.solved().expect("own").posterior);
         }
         self.last = Some((belief, snapshot.time_s));
         Ok(estimate)
@@ -122,7 +133,7 @@ impl Tracker {
             return Ok(joint);
         }
         let (posterior, has_converged) =
-            (&joint.parts.posterior, joint.status() == Status::Converged);
+            (&joint.solved().expect("own").posterior, joint.status() == Status::Converged);
         let belief = Belief::of(posterior);
         let is_settled = has_converged
             && metering.slow_loads().iter().all(|load| posterior.is_settled(load.port as usize));
@@ -178,7 +189,7 @@ impl Tracker {
                 None => Vec::new(),
             };
             fit.screen()?;
-            (fit.findings.steps, fit.findings.joint) = (steps, joint);
+            (fit.findings.steps, fit.joint) = (steps, joint);
             fit.finish()
         })
     }
@@ -198,6 +209,7 @@ impl Tracker {
     /// Forgets all earlier snapshots, as after a long gap.
     pub fn reset(&mut self) {
         (self.last, self.recent) = (None, Vec::new());
+        self.follower = self.estimator.follower();
     }
 }
 

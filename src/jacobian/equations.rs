@@ -259,7 +259,11 @@ impl<S: Scalar> Equations<'_, S> {
         let is_power = meter.quantity.power_part().is_some();
         let live = |far| self.topology.live[self.topology.end(meter.index as usize, far)];
         let phases = match meter.terminal {
-            Terminal::Near | Terminal::Far => live(false) & live(true),
+            // A transformer may join different phases, as one primary phase to the two legs of a service.
+            Terminal::Near | Terminal::Far => match live(false) & live(true) {
+                shared if shared != 0 && !is_power => shared,
+                _ => self.topology.live[bus],
+            },
             Terminal::Bus if is_power => self.injecting[bus],
             _ => self.topology.live[bus],
         };

@@ -11,5 +11,5 @@ pub(crate) mod system;
 pub(crate) mod variables;
 pub(crate) mod window;
 
-pub use labelled::*;
+pub use labelled::{Jacobian, JacobianColumn, JacobianNode, JacobianRow, Part};
 pub use state::{BranchFlow, GridState, Power, Voltage};

@@ -80,7 +80,7 @@ impl GridState {
     /// # Errors
     /// Names a site that is not in the grid, as do the other calls that take a place or a site.
     pub fn read(&self, sensor: &Sensor) -> Result<f64> {
-        Ok(Meter::resolve(&self.grid, sensor, sensor)?.map_or(0.0, |meter| self.read_meter(&meter)))
+        Ok(Meter::asked(&self.grid, sensor)?.map_or(0.0, |meter| self.read_meter(&meter)))
     }
 
     /// The voltage of a bus, or on a three-phase grid of one of its phases.

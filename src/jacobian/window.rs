@@ -68,6 +68,8 @@ pub(crate) struct Window {
     pub valueless: Vec<Meter>,
     /// The readings on de-energised parts.
     pub de_energised: usize,
+    /// The readings of positions, which no window uses.
+    pub positions: usize,
 }
 
 impl Window {
@@ -79,7 +81,7 @@ impl Window {
         self.intervals.clear();
         self.jumps.clear();
         self.valueless.clear();
-        (self.absent, self.de_energised) = (0, 0);
+        (self.absent, self.de_energised, self.positions) = (0, 0, 0);
     }
 
     /// The window in which each of the metering's sensors is read, exactly and as zero, in each snapshot.
@@ -151,7 +153,10 @@ impl Window {
                     continue;
                 }
                 let Some(mut meter) = meter else {
-                    self.de_energised += 1;
+                    match reading.sensor.quantity {
+                        Quantity::Position => self.positions += 1,
+                        _ => self.de_energised += 1,
+                    }
                     continue;
                 };
                 let per_unit = 1.0 / meter.scale(grid);

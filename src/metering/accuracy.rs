@@ -104,6 +104,7 @@ impl Accuracy {
     pub fn sigma(&self, quantity: Quantity, value: f64) -> f64 {
         let spread = match quantity {
             Quantity::VoltageAngleDeg => return self.angle_deg,
+            Quantity::Position => return 0.0,
             Quantity::VoltagePu => self.voltage,
             Quantity::ActivePowerKw | Quantity::ReactivePowerKvar => self.power,
             _ => self.current,

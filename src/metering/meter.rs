@@ -47,7 +47,7 @@ impl Meter {
         Self::new(quantity, Terminal::Bus, port / topology.ports_per_bus, phase)
     }
 
-    /// Finds a sensor, or `None` if its site is de-energised. Errors name it as `context`.
+    /// Finds a sensor, or `None` if its site is de-energised or it reads a position. Errors name it as `context`.
     #[inline]
     pub fn resolve(
         grid: &Grid,
@@ -62,6 +62,18 @@ impl Meter {
             return Ok(position.map(|bus| Self::new(sensor.quantity, Terminal::Bus, bus, None)));
         }
         Self::resolve_any(grid, sensor, context)
+    }
+
+    /// Finds a sensor whose value is asked of a state, which holds no positions.
+    #[inline]
+    pub fn asked(grid: &Grid, sensor: &Sensor) -> Result<Option<Self>> {
+        if sensor.quantity == Quantity::Position {
+            return Err(Error::unsupported(
+                format!("reading the {sensor} from a state"),
+                "positions are in the state's grid",
+            ));
+        }
+        Self::resolve(grid, sensor, sensor)
     }
 
     fn resolve_any(
@@ -91,6 +103,13 @@ impl Meter {
                 *end,
             ))),
         };
+        if quantity == Quantity::Position {
+            found?;
+            return match sensor.site.element {
+                Element::Bus(_) => Err(refuse("a position is read at a branch or at a shunt")),
+                _ => Ok(None),
+            };
+        }
         let Some((terminal, index)) = found? else { return Ok(None) };
 
         let topology = &grid.network().topology;

@@ -5,6 +5,7 @@ mod layout;
 pub(crate) mod meter;
 mod reading;
 mod sensor;
+mod tolerances;
 pub(crate) mod unmetered;
 
 pub use accuracy::Accuracy;
@@ -12,4 +13,5 @@ pub use layout::{Metering, MeteringBuilder};
 pub(crate) use layout::{ports_of, slots};
 pub use reading::{Reading, Snapshot};
 pub use sensor::{Quantity, Sensor, Site};
+pub use tolerances::Tolerances;
 pub use unmetered::UnmeteredLoad;

@@ -21,13 +21,15 @@ pub struct Reading {
     pub axis_deg: f64,
     /// The line of the file that it came from, for messages.
     pub row: Option<u32>,
+    /// The number of snapshots, ending with its own, that it is the mean of. It is 1 for most readings.
+    pub span: u32,
 }
 
 impl Reading {
     /// A reading from any sensor.
     #[inline]
     pub fn new(sensor: Sensor, value: f64, sigma: f64) -> Self {
-        Self { sensor, value, sigma, axis_deg: 0.0, row: None }
+        Self { sensor, value, sigma, axis_deg: 0.0, row: None, span: 1 }
     }
 
     /// A voltage magnitude.
@@ -88,6 +90,17 @@ impl Reading {
     #[must_use]
     pub fn along(mut self, axis_deg: f64) -> Self {
         self.axis_deg = axis_deg;
+        self
+    }
+
+    /// Says that it is the mean over its own snapshot and those before it, `snapshots` in all, as is an hourly
+    /// meter's reading among quarter-hourly ones.
+    ///
+    /// A window that holds only the last part of that span takes it as the mean over that part, with a sigma
+    /// that allows for the rest having been different.
+    #[must_use]
+    pub fn mean_of_last(mut self, snapshots: u32) -> Self {
+        self.span = snapshots;
         self
     }
 

@@ -32,6 +32,9 @@ pub enum Quantity {
     CurrentAlongA,
     /// The current phasor's part 90° ahead of that axis: by default its imaginary part.
     CurrentAcrossA,
+    /// At a branch, a regulator's tap in steps, or 1 for a closed switch and 0 for an open one. At a
+    /// [`Site::shunt`], 1 for on and 0 for off. Only [learning](crate::learning) follows positions.
+    Position,
 }
 
 impl Quantity {
@@ -42,7 +45,12 @@ impl Quantity {
             Self::VoltageAngleDeg => "deg",
             Self::ActivePowerKw => "kW",
             Self::ReactivePowerKvar => "kvar",
-            _ => "A",
+            Self::CurrentA
+            | Self::ActiveCurrentA
+            | Self::ReactiveCurrentA
+            | Self::CurrentAlongA
+            | Self::CurrentAcrossA => "A",
+            Self::Position => "steps",
         }
     }
 
@@ -80,6 +88,7 @@ impl fmt::Display for Quantity {
             Self::ReactiveCurrentA => "reactive current",
             Self::CurrentAlongA => "current phasor (along its axis)",
             Self::CurrentAcrossA => "current phasor (across its axis)",
+            Self::Position => "position",
         })
     }
 }
@@ -227,6 +236,11 @@ impl Sensor {
     /// A sensor of current magnitude.
     pub fn current(site: impl Into<Site>) -> Self {
         Self::new(Quantity::CurrentA, site)
+    }
+
+    /// A sensor of a tap's, a switch's or a capacitor's position.
+    pub fn position(site: impl Into<Site>) -> Self {
+        Self::new(Quantity::Position, site)
     }
 }
 

@@ -17,6 +17,8 @@ pub(crate) use check::deficiency;
 pub use check::{Caveat, Observability};
 pub use criterion::{Bottleneck, PathCriterion, RoleCounts};
 pub use options::ObservabilityOptions;
+#[allow(unused_imports)]
+pub(crate) use picture::layout::Layout as FeederLayout;
 pub use precision::Precision;
 pub use roles::Role;
 pub use verdict::{CriticalSensor, DarkGroup, Determined};

@@ -73,7 +73,7 @@ impl Precision {
     /// # Errors
     /// Names a site that is not in the grid, as do the other calls.
     pub fn read(&self, sensor: &Sensor) -> Result<f64> {
-        let Some(meter) = Meter::resolve(&self.0.grid, sensor, sensor)? else { return Ok(0.0) };
+        let Some(meter) = Meter::asked(&self.0.grid, sensor)? else { return Ok(0.0) };
         let snapshots = self.0.window.snapshots;
         let squares: f64 =
             (0..snapshots).map(|snapshot| self.0.sigma(snapshot, &meter).powi(2)).sum();

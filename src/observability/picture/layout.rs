@@ -3,7 +3,7 @@
 use crate::grid::Grid;
 
 /// Everything is indexed like [`Grid::buses`].
-pub(super) struct Layout {
+pub(crate) struct Layout {
     /// `[column, row]`.
     pub cell: Vec<[usize; 2]>,
     /// The bus that feeds each bus.

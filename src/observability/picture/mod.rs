@@ -1,4 +1,4 @@
 //! A single-line diagram of the feeder, with its roles, paths and dark regions.
 
 mod drawing;
-mod layout;
+pub(super) mod layout;
