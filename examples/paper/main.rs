@@ -1,35 +1,30 @@
 //! Repeats the experiments of Bhela, Kekatos and Veeramachaneni, "Enhancing Observability in Distribution
 //! Grids using Smart Meter Data", and writes a table and a plot for each.
 
-#[path = "../common/mod.rs"]
-mod common;
 mod noiseless;
 mod noisy;
 mod plot;
 mod setup;
 
-use std::{io::Write, path::PathBuf, process::ExitCode};
+use std::{io::Write, process::ExitCode};
 
-use common::Result;
-use lexopt::prelude::*;
+use feederscope_cli::{
+    Command, Program, Result,
+    arguments::{Arguments, option, positional, usage},
+    files,
+};
 use setup::Outcome;
 
-const HELP: &str = "\
+const ABOUT: &str = "\
 Repeats the paper's experiments on the IEEE 34-node feeder, with its relaxation beside the default method.
-The loads and the sunshine are simulated: the paper's Pecan Street data are not used.
+The loads and the sunshine are simulated: the paper's Pecan Street data are not used.";
 
-Usage: paper OUT_DIR [--seed N]
-
+const FILES: &str = "\
 Writes NAME.csv and NAME.svg into OUT_DIR, which is created if need be:
   condition   the Jacobian's condition number in Scenarios A and B, over 1,000 pairs of states
   success     how often exact readings give back the state, against the change of solar output
   snr         the error against the readings' signal-to-noise ratio
-  day         the error of WLS and WLAV from 10:00 to 16:00, with the paper's noise
-
-Options:
-  --seed N    the seed of all random draws [default: 0]
-  -h, --help  print this text
-";
+  day         the error of WLS and WLAV from 10:00 to 16:00, with the paper's noise";
 
 type Experiment = fn(u64) -> Result<Outcome>;
 
@@ -41,21 +36,20 @@ const EXPERIMENTS: [(&str, Experiment); 4] = [
 ];
 
 fn main() -> ExitCode {
-    common::run(example)
+    Program { command, run }.main()
 }
 
-fn example(arguments: &mut lexopt::Parser, out: &mut dyn Write) -> Result {
-    let (mut folder, mut seed) = (None, 0);
-    while let Some(argument) = arguments.next()? {
-        match argument {
-            Short('h') | Long("help") => return Ok(out.write_all(HELP.as_bytes())?),
-            Long("seed") => seed = common::value(arguments, "--seed")?,
-            Value(path) if folder.is_none() => folder = Some(PathBuf::from(path)),
-            other => return Err(other.unexpected().into()),
-        }
-    }
-    let folder = folder.ok_or_else(|| common::usage("OUT_DIR is missing"))?;
-    std::fs::create_dir_all(&folder).map_err(common::in_file(&folder))?;
+fn command() -> Command {
+    Command::new("paper").about(ABOUT).after_help(FILES).args([
+        positional("OUT_DIR", "Where the tables and plots go"),
+        option("seed", "N", "The seed of all random draws [default: 0]"),
+    ])
+}
+
+fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
+    let seed = arguments.value("seed")?.unwrap_or(0);
+    let folder = arguments.path("OUT_DIR").ok_or_else(|| usage("OUT_DIR is missing"))?;
+    std::fs::create_dir_all(folder).map_err(files::in_file(folder))?;
     writeln!(out, "Loads and sunshine are simulated; the paper's Pecan Street data are not used.")?;
     for (number, (name, experiment)) in (1..).zip(EXPERIMENTS) {
         writeln!(
@@ -66,8 +60,8 @@ fn example(arguments: &mut lexopt::Parser, out: &mut dyn Write) -> Result {
         )?;
         out.flush()?;
         let Outcome { table, plot, summary } = experiment(seed)?;
-        common::write(folder.join(name).with_extension("csv"), table)?;
-        common::write(folder.join(name).with_extension("svg"), plot)?;
+        files::write(folder.join(name).with_extension("csv"), table)?;
+        files::write(folder.join(name).with_extension("svg"), plot)?;
         summary.iter().try_for_each(|line| writeln!(out, "  {line}"))?;
     }
     Ok(())

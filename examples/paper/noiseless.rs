@@ -7,11 +7,11 @@ use feederscope::{
     feeders::{self, Scenario},
     simulate,
 };
+use feederscope_cli::{Result, terminal};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::{
-    common::{self, Result},
     plot::{self, Axis, Curve, Panel},
     setup::{Outcome, Solver, median, solar_plants},
 };
@@ -46,7 +46,7 @@ fn state(
 pub fn condition(seed: u64) -> Result<Outcome> {
     let grid = feeders::ieee34();
     let mut random = ChaCha8Rng::seed_from_u64(seed);
-    let progress = common::progress(2 * STATE_PAIRS, "condition numbers");
+    let progress = terminal::progress(2 * STATE_PAIRS, "condition numbers");
     let mut table = String::from("scenario,pair,condition_number,with_unit_rows\n");
     let mut panels =
         ["In per unit of 1 MVA", "With each row scaled to length one"].map(|title| Panel {
@@ -103,7 +103,7 @@ fn histogram(numbers: &[f64]) -> Vec<(f64, f64)> {
 /// with `z` uniform from 0 to 0.1.
 pub fn success(seed: u64) -> Result<Outcome> {
     let grid = feeders::ieee34();
-    let progress = common::progress(2 * 2 * 10 * DRAWS_PER_BETA, "success against beta");
+    let progress = terminal::progress(2 * 2 * 10 * DRAWS_PER_BETA, "success against beta");
     let mut table = String::from(
         "scenario,method,beta,draws,voltage_successes,load_successes,failures,\
          median_voltage_error_pu,median_load_error_kva\n",

@@ -7,9 +7,9 @@ use feederscope::{
     feeders::{self, Scenario},
     simulate::Simulation,
 };
+use feederscope_cli::{Result, terminal};
 
 use crate::{
-    common::{self, Result},
     plot::{self, Axis, Curve, Panel},
     setup::{Errors, Outcome, Solver, median, solar_plants},
 };
@@ -70,7 +70,7 @@ impl Curves {
 /// times `10^(−SNR / 20)`.
 pub fn snr(seed: u64) -> Result<Outcome> {
     let grid = feeders::ieee34();
-    let progress = common::progress(2 * 2 * RATIOS_DB.len(), "error against SNR");
+    let progress = terminal::progress(2 * 2 * RATIOS_DB.len(), "error against SNR");
     let mut table = String::from(
         "scenario,method,snr_db,draws,failures,voltage_rmse_pu,load_rmse_kva,median_load_error_kva\n",
     );
@@ -135,7 +135,7 @@ fn drifting(grid: &Grid, scenario: Scenario, drift: impl Fn(f64) -> f64) -> Resu
 /// The error of WLS and of WLAV on each pair of minutes from 10:00 to 16:00, with the paper's sigmas.
 pub fn day(seed: u64) -> Result<Outcome> {
     let grid = feeders::ieee34();
-    let progress = common::progress(2 * 4 * MINUTES / 2, "WLS against WLAV");
+    let progress = terminal::progress(2 * 4 * MINUTES / 2, "WLS against WLAV");
     let mut table =
         String::from("scenario,method,loss,from,windows,failures,voltage_rmse_pu,load_rmse_kva\n");
     let (mut panels, mut summary) = (Vec::new(), Vec::new());

@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
+use feederscope_cli::Result;
 use plotters::{coord::Shift, prelude::*};
-
-use crate::common::Result;
 
 const WIDTH: u32 = 920;
 const PANEL_HEIGHT: u32 = 320;

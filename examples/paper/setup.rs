@@ -5,9 +5,8 @@ use feederscope::{
     feeders::Scenario,
     sdp::{Relaxation, RelaxationOptions},
 };
+use feederscope_cli::Result;
 use num_complex::Complex64;
-
-use crate::common::Result;
 
 /// The paper's conventional buses with solar plants, by its own numbers.
 const SOLAR_BUSES: [usize; 6] = [2, 9, 13, 16, 24, 28];

@@ -6,14 +6,12 @@ use feederscope::{
     Accuracy, Estimate, GridState, Measured, Metering, Sensor, Site, Snapshot, UnmeteredLoad,
     feeders::{self, Scenario},
     simulate::Simulation,
+    study::{Input, Mode, Study, Summary},
 };
 
 use crate::{
-    common::{Result, some_of},
-    input::{Input, Series},
-    options::Options,
-    solve::{Job, Mode},
-    summary::Summary,
+    Result,
+    terminal::{some_of, with_flags},
 };
 
 const SNAPSHOTS: usize = 24 * 60;
@@ -53,7 +51,8 @@ struct Errors {
 }
 
 impl Day {
-    pub fn simulate(seed: u64) -> Result<(Input, Self)> {
+    /// Simulates the day, and tells `study` what is known of its loads.
+    pub fn simulate(seed: u64, study: &mut Study) -> Result<(Input, Self)> {
         let grid = feeders::ieee34();
         let (mut unmetered, mut forecasts) = (Vec::new(), Vec::new());
         for &bus in SCENARIO.unmetered() {
@@ -89,8 +88,9 @@ impl Day {
 
         let truth =
             run.snapshots.iter().map(|snapshot| snapshot.label.clone()).zip(run.truth).collect();
-        let series = vec![Series { grid, snapshots: run.snapshots }];
-        Ok((Input { series, unmetered, default_window: WINDOW }, Self { truth, forecasts }))
+        study.unmetered = unmetered;
+        study.mode.get_or_insert(Mode::Windows(WINDOW));
+        Ok((Input::new(&grid, run.snapshots), Self { truth, forecasts }))
     }
 
     pub fn score(&self) -> Score<'_> {
@@ -152,16 +152,15 @@ impl Score<'_> {
     /// Compares with the forecasts, and with the usual practice of estimating each snapshot alone.
     pub fn report(
         &self,
+        study: &Study,
         input: &Input,
-        mode: Mode,
         summary: &Summary,
         out: &mut dyn Write,
     ) -> Result {
         let mut alone = self.day.score();
-        for series in &input.series {
-            let mut job = Job::new(series, &input.unmetered, &Options::default())?;
-            job.run(Mode::Windows(1), |window, estimate| alone.add(window, &estimate?))?;
-        }
+        let (mode, mut plain) = (summary.mode(), Study::default());
+        (plain.mode, plain.unmetered) = (Some(Mode::Windows(1)), study.unmetered.clone());
+        super::solve(&plain, input, |window, estimate| alone.add(window, estimate))?;
 
         writeln!(
             out,
@@ -216,7 +215,7 @@ impl Score<'_> {
             out,
             "A forecast's error lasts all day, so one load's share in its band varies with --seed."
         )?;
-        summary.warnings().iter().try_for_each(|line| writeln!(out, "{line}"))?;
+        summary.warnings(true).iter().try_for_each(|line| writeln!(out, "{}", with_flags(line)))?;
         Ok(writeln!(
             out,
             "Add --plot day.svg for a picture, or see --help to estimate your own grid."

@@ -2,16 +2,19 @@
 
 use std::fmt;
 
-use feederscope::{CoupledEstimator, Metering, Snapshot};
-
-use crate::{common::Result, summary::name};
+use super::summary::name;
+use crate::{
+    error::Result,
+    estimator::CoupledEstimator,
+    metering::{Metering, Snapshot},
+};
 
 /// The random starts for each window: enough for a small feeder, and each costs about one solve.
 const ATTEMPTS: usize = 40;
 
 /// What the search found over a run. It prints as a count, and each solution's unmetered loads.
-#[derive(Default)]
-pub struct SecondSolutions {
+#[derive(Debug, Clone, Default)]
+pub(super) struct SecondSolutions {
     searched: usize,
     found: usize,
     lines: Vec<String>,
@@ -23,7 +26,7 @@ impl SecondSolutions {
         estimator: &CoupledEstimator,
         metering: &Metering,
         window: &[Snapshot],
-    ) -> Result {
+    ) -> Result<()> {
         // The search uses all the readings, so it can fail where rejecting some gave an estimate.
         let others = match estimator.other_solutions(window, ATTEMPTS) {
             Ok(others) => others,

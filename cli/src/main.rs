@@ -1,0 +1,5 @@
+//! The `feederscope` command.
+
+fn main() -> std::process::ExitCode {
+    feederscope_cli::main()
+}

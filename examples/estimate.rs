@@ -1,0 +1,5 @@
+//! `feederscope estimate` as a program of its own. Its code is in `cli/src`.
+
+fn main() -> std::process::ExitCode {
+    feederscope_cli::ESTIMATE.main()
+}
