@@ -115,6 +115,22 @@ fn pgm_input() {
 }
 
 #[test]
+fn pandapower() {
+    let net = |line| serde_json::from_str::<serde_json::Value>(line).unwrap()["net"].to_string();
+    let nets: Vec<_> = include_str!("../data/pandapower/peer.jsonl").lines().map(net).collect();
+    let mut samples: Vec<_> = nets.iter().map(String::as_str).collect();
+    samples.push(super::pandapower::FIRST_VERSION);
+    fuzz(&samples, |bytes, three_phase| {
+        let net = formats::read_pandapower(bytes)?.three_phase(three_phase);
+        assert_finite_flow(&net.grid()?);
+        for reading in &net.measurements()?.snapshots[0].readings {
+            assert!(reading.is_absent() || (reading.value.is_finite() && reading.sigma >= 0.0));
+        }
+        Ok(())
+    });
+}
+
+#[test]
 fn pgm_updates() {
     let model = formats::read_pgm(pgm_inputs().last().unwrap()).unwrap();
     assert_eq!(model.clone().with_updates(UPDATE).unwrap().runs().unwrap().len(), 2);

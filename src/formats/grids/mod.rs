@@ -1,9 +1,12 @@
-//! Grid files: MATPOWER cases and power-grid-model JSON.
+//! Grid files: MATPOWER cases, and the JSON of pandapower and of power-grid-model.
 
+mod json;
 mod matpower;
+mod pandapower;
 mod pgm;
 
 pub use matpower::read_matpower;
+pub use pandapower::{PandapowerNet, read_pandapower};
 pub use pgm::{PgmModel, PgmRun, UnusedSensors, read_pgm};
 
 use super::tables::text::decode;
@@ -15,10 +18,12 @@ use crate::{
 /// The largest grid file. A MATPOWER case of a million buses has about a tenth of it.
 const MOST_BYTES: usize = 1 << 30;
 
-/// Reads the balanced grid of a MATPOWER case or a power-grid-model input file, whichever the content is.
+/// Reads the balanced grid of a MATPOWER case, a pandapower net or a power-grid-model input file,
+/// whichever the content is.
 ///
 /// # Errors
-/// Those of [`read_matpower`], or of [`read_pgm`] and [`PgmModel::grid`].
+/// Those of [`read_matpower`], of [`read_pandapower`] and [`PandapowerNet::grid`], or of [`read_pgm`] and
+/// [`PgmModel::grid`].
 pub fn read_grid(bytes: impl AsRef<[u8]>) -> Result<Grid> {
     read_either(bytes.as_ref(), false)
 }
@@ -39,6 +44,8 @@ fn read_either(bytes: &[u8], three_phase: bool) -> Result<Grid> {
     let text = decode(bytes, "grid file")?;
     if text.trim().is_empty() {
         Err(Error::parse("grid file", None, "it is empty"))
+    } else if starts_as_json(&text) && pandapower::is_net(&text) {
+        pandapower::from_text(&text)?.three_phase(three_phase).grid()
     } else if starts_as_json(&text) {
         pgm::from_text(&text)?.three_phase(three_phase).grid()
     } else {
@@ -46,9 +53,16 @@ fn read_either(bytes: &[u8], three_phase: bool) -> Result<Grid> {
     }
 }
 
-/// Whether a grid file is JSON, and so is one for [`read_pgm`] and not a MATPOWER case.
+/// Whether a grid file is one for [`read_pandapower`].
+pub fn is_pandapower(bytes: impl AsRef<[u8]>) -> bool {
+    decode(bytes.as_ref(), "grid file")
+        .is_ok_and(|text| starts_as_json(&text) && pandapower::is_net(&text))
+}
+
+/// Whether a grid file is one for [`read_pgm`]: it is JSON, and no pandapower net.
 pub fn is_pgm(bytes: impl AsRef<[u8]>) -> bool {
-    decode(bytes.as_ref(), "grid file").is_ok_and(|text| starts_as_json(&text))
+    decode(bytes.as_ref(), "grid file")
+        .is_ok_and(|text| starts_as_json(&text) && !pandapower::is_net(&text))
 }
 
 /// A case may start with a bracket too, but then with a name inside it.

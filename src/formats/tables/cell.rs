@@ -37,7 +37,7 @@ pub(super) fn key(name: &str) -> String {
 }
 
 /// A cell as a message shows it: in quotes, and cut short.
-pub(super) fn quote(cell: &str) -> String {
+pub(crate) fn quote(cell: &str) -> String {
     const SHOWN: usize = 60;
     match cell.char_indices().nth(SHOWN) {
         Some((end, _)) => format!("{:?}…", &cell[..end]),

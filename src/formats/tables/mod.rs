@@ -1,7 +1,7 @@
 //! Tables: readings, meter exports, unmetered loads and results.
 
 mod align;
-mod cell;
+pub(super) mod cell;
 mod clock;
 mod dialect;
 mod export;

@@ -4,7 +4,6 @@ use std::{
     borrow::Cow,
     collections::{BTreeMap, BTreeSet},
     fmt,
-    ops::Range,
 };
 
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
@@ -13,10 +12,10 @@ use super::{
     FORMAT,
     table::{Attribute, COMPONENTS, Component, Table},
 };
-use crate::error::{Error, Result};
-
-/// How deep brackets may nest. A batch of three-phase values needs six levels.
-const DEEPEST: usize = 64;
+use crate::{
+    error::{Error, Result},
+    formats::grids::json::{fault, standardise},
+};
 
 /// The most values in one file, those that a component leaves out included: 2 GB of memory.
 const MOST_CELLS: usize = 250_000_000;
@@ -38,7 +37,7 @@ pub(super) struct Dataset {
 }
 
 pub(super) fn parse(text: &str) -> Result<Dataset> {
-    let text = standardise(text)?;
+    let text = standardise(text, FORMAT)?;
     let mut dataset = Dataset::default();
     // The header may follow the data, so it takes a pass of its own.
     run(&text, Header(&mut dataset))?;
@@ -52,6 +51,12 @@ pub(super) fn parse(text: &str) -> Result<Dataset> {
     }
     match dataset.unmodelled {
         None => Ok(dataset),
+        Some(name) if !dataset.has_data_key && dataset.entries.iter().all(Vec::is_empty) => {
+            let cause = format!(
+                "it has the key {name:?}, and is neither a pandapower net nor a power-grid-model dataset"
+            );
+            Err(Error::parse("JSON file", None, cause))
+        }
         Some(name) => Err(Error::unsupported(
             format!("the power-grid-model component {name:?}"),
             "it is not modelled; remove it from the file to calculate without it",
@@ -61,71 +66,7 @@ pub(super) fn parse(text: &str) -> Result<Dataset> {
 
 fn run<'de>(text: &'de str, visitor: impl Visitor<'de, Value = ()>) -> Result<()> {
     let mut json = serde_json::Deserializer::from_str(text);
-    json.deserialize_any(visitor).and_then(|()| json.end()).map_err(|error| {
-        let message = error.to_string();
-        let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
-        let cause = if error.is_eof() { "the file ends too early" } else { cause };
-        Error::parse(FORMAT, Some(error.line()), format!("{cause} (column {})", error.column()))
-    })
-}
-
-/// Checks the nesting, and turns two habits into standard JSON without moving any line: the bare `NaN` and
-/// `Infinity` of Python's `json` module, and the `//` comments and trailing commas of edited files.
-fn standardise(text: &str) -> Result<Cow<'_, str>> {
-    let bytes = text.as_bytes();
-    let mut edits: Vec<(Range<usize>, &str)> = Vec::new();
-    // `last` is the position of the last byte that was neither space nor comment.
-    let (mut at, mut last, mut depth) = (0, 0, 0_usize);
-    while let Some(&byte) = bytes.get(at) {
-        match byte {
-            b' ' | b'\t' | b'\r' | b'\n' => {
-                at += 1;
-                continue;
-            }
-            b'/' if text[at..].starts_with("//") => {
-                let end = text[at..].find('\n').map_or(text.len(), |length| at + length);
-                edits.push((at..end, ""));
-                at = end;
-                continue;
-            }
-            b'"' => {
-                at += 1;
-                while let Some(&inner) = bytes.get(at).filter(|&&inner| inner != b'"') {
-                    at += 1 + usize::from(inner == b'\\');
-                }
-            }
-            b'[' | b'{' if depth == DEEPEST => {
-                let line = 1 + text[..at].matches('\n').count();
-                let cause = format!("brackets nest more than {DEEPEST} deep");
-                return Err(Error::parse(FORMAT, Some(line), cause));
-            }
-            b'[' | b'{' => depth += 1,
-            b']' | b'}' => {
-                depth = depth.saturating_sub(1);
-                edits.extend((bytes[last] == b',').then_some((last..last + 1, " ")));
-            }
-            b'N' | b'I' | b'-' => {
-                let words = [("NaN", "null"), ("Infinity", "\"inf\""), ("-Infinity", "\"-inf\"")];
-                if let Some((word, new)) = words.iter().find(|word| text[at..].starts_with(word.0))
-                {
-                    edits.push((at..at + word.len(), new));
-                    at += word.len() - 1;
-                }
-            }
-            _ => {}
-        }
-        (last, at) = (at, at + 1);
-    }
-    if edits.is_empty() {
-        return Ok(text.into());
-    }
-    edits.sort_by_key(|(range, _)| range.start);
-    let (mut changed, mut copied) = (String::with_capacity(text.len()), 0);
-    for (range, new) in edits {
-        changed.extend([&text[copied..range.start], new]);
-        copied = range.end;
-    }
-    Ok((changed + &text[copied..]).into())
+    json.deserialize_any(visitor).and_then(|()| json.end()).map_err(|error| fault(FORMAT, &error))
 }
 
 /// Lets a visitor read the next value, whatever its type.
@@ -369,9 +310,16 @@ impl<'de> Visitor<'de> for Value<'_> {
         Ok(())
     }
     fn visit_i64<E: de::Error>(self, value: i64) -> Result<(), E> {
-        // The lowest 8-bit integer is power-grid-model's mark for a missing status or tap position.
-        let is_small = self.name.contains("status") || matches!(self.name, "tap_pos" | "tap_nom");
-        self.visit_f64(if is_small && value == -128 { f64::NAN } else { value as f64 })
+        // The lowest integer of its type is power-grid-model's mark for a missing id, status, tap or code.
+        let is_named = |parts: &[&str]| parts.iter().any(|part| self.name.contains(part));
+        let is_missing = match value {
+            -128 => {
+                is_named(&["status", "tap_", "type", "winding", "clock", "_side", "_phase"])
+                    && self.name != "tap_size"
+            }
+            _ => value == i64::from(i32::MIN) && is_named(&["id", "node", "object"]),
+        };
+        self.visit_f64(if is_missing { f64::NAN } else { value as f64 })
     }
     fn visit_u64<E: de::Error>(self, value: u64) -> Result<(), E> {
         self.visit_f64(value as f64)

@@ -24,8 +24,8 @@ use super::{
 use crate::{
     error::{Error, Result},
     grid::Grid,
-    id::list,
-    metering::{Accuracy, Quantity, Snapshot},
+    id::{Id, list},
+    metering::{Accuracy, Quantity, Site, Snapshot},
 };
 
 const FORMAT: &str = "meter export";
@@ -93,6 +93,16 @@ pub struct MeterData {
     pub snapshots: Vec<Snapshot>,
     /// What was left out or worked out, for the user to see: unused columns, silent meters, the interval.
     pub notes: Vec<String>,
+    /// The sites of the meters whose phase is not known, each on the phase that it was put on.
+    pub unknown_phases: Vec<Site>,
+    /// The meters that were left out because the meter table lacks them.
+    pub skipped_meters: Vec<Id>,
+}
+
+impl MeterData {
+    pub(crate) fn new(snapshots: Vec<Snapshot>, notes: Vec<String>) -> Self {
+        Self { snapshots, notes, unknown_phases: Vec::new(), skipped_meters: Vec::new() }
+    }
 }
 
 /// An export's rows, as numbers.
@@ -262,7 +272,7 @@ impl MeterExport {
         };
         let snapshots = gatherer.run(timeline, order, &silent, &mut notes)?;
         notes.extend(self.note_on_sources(&snapshots));
-        Ok(MeterData { snapshots, notes })
+        Ok(MeterData::new(snapshots, notes))
     }
 
     /// A meter at the feeder's head calls the supply an import, while at a source's bus that is an export.
