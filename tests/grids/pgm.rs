@@ -243,11 +243,7 @@ fn errors_name_the_component_and_the_cause() {
     let text = file(&data);
     let deep = format!("\"deep\":{},\"version\"", "[".repeat(100_000));
     let cases = [
-        (
-            "\"sym_gen\"",
-            "\"transformer_tap_regulator\"",
-            "\"transformer_tap_regulator\" is not supported",
-        ),
+        ("\"sym_gen\"", "\"converter\"", "\"converter\" is not supported"),
         ("\"sym_gen\"", "\"sym_load\"", "duplicate field `sym_load`"),
         ("\"id\":22", "\"id\":3", "sym_gen with id 3: that id is already taken by a node"),
         ("\"id\":22,", "", "item 1 of \"sym_gen\": id is missing"),

@@ -78,8 +78,10 @@ pub(super) fn call(
         ("true" | "false", []) => Ok(Matrix::scalar(f64::from(name == "true")).logical(true)),
         ("isinf", [x]) => Ok(x.map(budget, |x| f64::from(x.is_infinite()))?.logical(true)),
         ("isnan", [x]) => Ok(x.map(budget, |x| f64::from(x.is_nan()))?.logical(true)),
-        ("min", [x, y]) => x.zip(y, budget, f64::min),
-        ("max", [x, y]) => x.zip(y, budget, f64::max),
+        ("logical", [x]) => Ok(x.map(budget, |x| f64::from(x != 0.0))?.logical(true)),
+        ("double", [x]) => x.map(budget, |x| x),
+        ("min", [x, y]) => Ok(x.zip(y, budget, f64::min)?.logical(x.logical && y.logical)),
+        ("max", [x, y]) => Ok(x.zip(y, budget, f64::max)?.logical(x.logical && y.logical)),
         ("numel", [x]) => scalar(x.cells.len() as f64),
         ("length", [x]) => scalar(x.rows.max(x.columns).min(x.cells.len()) as f64),
         ("size", [x]) => Ok(Matrix::row(vec![x.rows as f64, x.columns as f64])),
@@ -88,9 +90,10 @@ pub(super) fn call(
             2 => scalar(x.columns as f64),
             _ => Err("a matrix has the dimensions 1 and 2".into()),
         },
-        ("zeros" | "ones", [rows, columns]) => {
-            let cell = f64::from(name == "ones");
-            Matrix::from_fn((count(rows)?, count(columns)?), budget, |_, _| cell)
+        ("zeros" | "ones" | "false" | "true", [rows, columns]) => {
+            let cell = f64::from(matches!(name, "ones" | "true"));
+            let filled = Matrix::from_fn((count(rows)?, count(columns)?), budget, |_, _| cell)?;
+            Ok(filled.logical(matches!(name, "false" | "true")))
         }
         ("find", [x]) => {
             let found = x.map(budget, |x| x)?.logical(true).positions()?;

@@ -12,6 +12,10 @@ use crate::error::Result;
 /// How deep brackets and signs may nest. Cases go to about five; the limit protects the stack.
 const DEEPEST: usize = 64;
 
+/// MATPOWER's usual functions that give or change a whole case.
+const CASE_FUNCTIONS: [&str; 6] =
+    ["loadcase", "scale_load", "ext2int", "int2ext", "apply_changes", "load2disp"];
+
 /// What a variable holds.
 #[derive(Debug, Clone)]
 pub(super) enum Value {
@@ -201,6 +205,12 @@ impl<'a> Interpreter<'a> {
                 let subscripts = self.subscripts(matrix.shape())?;
                 matrix.select(&subscripts, &mut self.budget)
             }
+            None if self.variables.contains_key(format!("{name}.bus").as_str()) => {
+                Err(format!("only the fields of `{name}` can be used, and not the case as a whole"))
+            }
+            None if has_arguments && CASE_FUNCTIONS.contains(&name) => Err(format!(
+                "`{name}` is not run here; have MATPOWER's `savecase` write the case as plain tables"
+            )),
             None => {
                 let mut arguments = Vec::new();
                 while has_arguments && self.next_argument(arguments.is_empty())? {
@@ -255,7 +265,8 @@ impl<'a> Interpreter<'a> {
     fn list(&mut self, closing: &str) -> Result<Value> {
         let opened = self.scanner.line;
         let mut is_label = closing == "}";
-        let mut whole = Matrix::default();
+        // It is a mask if all its parts are.
+        let (mut whole, mut is_mask) = (Matrix::default(), true);
         // The row being read: single cells in `row`, and whatever is higher than one cell in `block`.
         let (mut row, mut block) = (Vec::new(), None::<Matrix>);
         let mut line = opened;
@@ -266,6 +277,7 @@ impl<'a> Interpreter<'a> {
             }
             if let Some(cell) = self.scanner.plain_cell() {
                 row.push(cell);
+                is_mask = false;
                 continue;
             }
             let is_closed = self.scanner.eat(closing);
@@ -276,7 +288,8 @@ impl<'a> Interpreter<'a> {
                 }
                 row.clear();
                 if is_closed {
-                    return Ok(if is_label { Value::Label } else { whole.into() });
+                    is_mask &= whole.rows > 0;
+                    return Ok(if is_label { Value::Label } else { whole.logical(is_mask).into() });
                 }
             } else if self.scanner.peek().is_none() {
                 return Err(Scanner::error_at(opened, format!("this bracket has no `{closing}`")));
@@ -286,6 +299,7 @@ impl<'a> Interpreter<'a> {
                     _ if is_label => {}
                     value => {
                         let part = self.numbers(value)?;
+                        is_mask &= part.logical;
                         let joined = join(&part, &mut row, &mut block, &mut self.budget);
                         self.here(joined)?;
                     }

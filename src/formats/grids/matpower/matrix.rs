@@ -11,7 +11,7 @@ pub(super) struct Matrix {
     pub cells: Vec<f64>,
     /// The line of the file on which each row was written, as far as that is known.
     pub lines: Vec<usize>,
-    /// Whether it came from a comparison, and so is a mask when it is a subscript.
+    /// Whether it holds truth values, and so is a mask when it is a subscript.
     pub logical: bool,
 }
 
@@ -195,11 +195,12 @@ impl Matrix {
             self.cells.resize(grown.0 * grown.1, 0.0);
         }
         (self.rows, self.columns) = grown;
-        self.logical &= value.logical;
         let mut values = value.cells.iter().cycle();
         for row in rows {
             for (column, value) in columns.iter().zip(&mut values) {
-                self.cells[row * grown.1 + column] = *value;
+                // A mask stays one, whatever is put into it.
+                self.cells[row * grown.1 + column] =
+                    if self.logical { f64::from(*value != 0.0) } else { *value };
             }
         }
         Ok(())

@@ -13,6 +13,7 @@ use super::{check_size, decode};
 use crate::{
     error::{Error, Result},
     grid::{Admittance, Branch, Bus, Generator, Grid, GridBuilder, Impedance, Load, Shunt, Source},
+    id::list,
 };
 
 const FORMAT: &str = "MATPOWER case";
@@ -27,7 +28,8 @@ const LARGEST_BUS: f64 = 9_007_199_254_740_992.0;
 ///
 /// # Errors
 /// Gives the line of a statement that cannot be interpreted, or of a row with an unknown bus or a figure
-/// out of range. No statement is skipped.
+/// out of range. No statement that could change the case is skipped. A script is read up to where it calls
+/// a solver such as `runpf`.
 ///
 /// # Example
 /// ```
@@ -69,6 +71,13 @@ impl Row<'_> {
                 Err(self.error(format_args!("{name} is {value}, and must be a finite number")))
             }
         }
+    }
+
+    /// A figure that a case may leave out, or give as 0 or infinite for none.
+    #[inline]
+    fn if_positive(self, column: usize) -> Option<f64> {
+        let value = (column <= self.matrix.columns).then(|| self.matrix.at(self.index, column - 1));
+        value.filter(|value| value.is_finite() && *value > 0.0)
     }
 
     #[inline]
@@ -137,6 +146,7 @@ impl Buses<'_> {
 /// Runs a case and collects the parts of its grid.
 pub(super) fn parts(text: &str) -> Result<GridBuilder> {
     let case = Workspace::run(text)?;
+    refuse_three_phase_tables(&case)?;
     let bus_rows = rows(&case, "bus", 10)?;
     let base_mva = (numbers(&case, "baseMVA")?.as_scalar())
         .filter(|base| base.is_finite() && *base > 0.0)
@@ -144,6 +154,11 @@ pub(super) fn parts(text: &str) -> Result<GridBuilder> {
     refuse_dc_lines(&case)?;
 
     let mut grid = Grid::builder().base_mva(base_mva);
+    if let Some(line) = case.stopped_at {
+        grid = grid.note(format!(
+            "the case is read as it is solved on line {line}, without the statements below"
+        ));
+    }
     let count = bus_rows.len();
     let mut buses = Buses { list: Vec::with_capacity(count), index: HashMap::with_capacity(count) };
     for row in bus_rows {
@@ -153,7 +168,11 @@ pub(super) fn parts(text: &str) -> Result<GridBuilder> {
             return Err(row.error(format_args!("bus {number} is listed twice")));
         }
         buses.list.push(bus);
-        grid = grid.bus(if kv == 0.0 { Bus::per_unit(number) } else { Bus::new(number, kv) });
+        let mut bus = if kv == 0.0 { Bus::per_unit(number) } else { Bus::new(number, kv) };
+        // Equal limits pin a voltage for the optimal power flow, and are no limits of operation.
+        bus.limits_pu = row.if_positive(13).zip(row.if_positive(12)).filter(|(min, max)| min < max);
+        let stored = row.if_positive(8).map(|vm| (number, vm, row.matrix.at(row.index, 8)));
+        grid = grid.bus(bus).stored_voltages(stored);
         let (p_mw, q_mvar) = (row.get(3, "PD")?, row.get(4, "QD")?);
         if (p_mw, q_mvar) != (0.0, 0.0) {
             grid = grid.load(Load::new(number, 1e3 * p_mw, 1e3 * q_mvar));
@@ -210,6 +229,8 @@ fn read_branch(row: Row, buses: &Buses) -> Result<Branch> {
             .shift_deg(shift_deg)
     };
     let branch = branch.id(row.index + 1).charging(Admittance::per_unit(0.0, row.get(5, "BR_B")?));
+    let rating_kva = row.if_positive(6).map(|mva| 1e3 * mva).filter(|kva| kva.is_finite());
+    let branch = rating_kva.into_iter().fold(branch, Branch::rating_kva);
     let is_isolated = from.kind == BusType::Isolated || to.kind == BusType::Isolated;
     Ok(if row.get(11, "BR_STATUS")? == 0.0 || is_isolated { branch.open() } else { branch })
 }
@@ -239,6 +260,23 @@ fn add_voltage_control(mut grid: GridBuilder, buses: &mut [CaseBus]) -> Result<G
         };
     }
     Ok(grid)
+}
+
+/// The tables of MATPOWER's unbalanced extension hold loads and lines of their own.
+fn refuse_three_phase_tables(case: &Workspace) -> Result<()> {
+    let tables = ["bus3p", "buslink", "line3p", "xfmr3p", "shunt3p", "load3p", "gen3p"];
+    let filled = tables.into_iter().filter_map(|table| match case.field(table) {
+        Some(Value::Numbers(matrix)) if matrix.rows > 0 => {
+            Some((table, matrix.lines.first().copied()))
+        }
+        _ => None,
+    });
+    let filled: Vec<_> = filled.collect();
+    filled.first().map_or(Ok(()), |&(_, line)| {
+        let names = list(filled.iter().map(|(table, _)| format!("mpc.{table}")));
+        let cause = format!("the three-phase tables {names} are not read; enter their loads in mpc.bus, or use an OpenDSS file");
+        Err(Error::parse(FORMAT, line, cause))
+    })
 }
 
 /// A DC line that carries power would change the flows, so it cannot be left out.

@@ -15,18 +15,29 @@ use crate::error::Result;
 const FREE_CELLS: usize = 1_000_000;
 const CELLS_PER_BYTE: usize = 16;
 
+/// Commands that concern only MATLAB's windows, output and search path.
+const HOUSEKEEPING: [&str; 11] =
+    ["clc", "close", "clf", "home", "format", "more", "warning", "addpath", "diary", "tic", "toc"];
+
+/// MATPOWER's functions that take a finished case.
+const SOLVERS: [&str; 8] =
+    ["runpf", "rundcpf", "runopf", "rundcopf", "runuopf", "runcpf", "run_pf", "run_opf"];
+
 /// The variables that a case file leaves behind.
 pub(super) struct Workspace<'a> {
     interpreter: Interpreter<'a>,
     /// The struct that the file's function returns.
     result: &'a str,
+    /// The line on which a script hands its case to a solver, if more statements follow.
+    pub stopped_at: Option<usize>,
 }
 
 impl<'a> Workspace<'a> {
     /// Runs a file to its end.
     pub fn run(text: &'a str) -> Result<Self> {
         let budget = Budget(text.len().saturating_mul(CELLS_PER_BYTE).saturating_add(FREE_CELLS));
-        let mut workspace = Self { interpreter: Interpreter::new(text, budget), result: "mpc" };
+        let mut workspace =
+            Self { interpreter: Interpreter::new(text, budget), result: "mpc", stopped_at: None };
         workspace.statements()?;
         Ok(workspace)
     }
@@ -46,6 +57,20 @@ impl<'a> Workspace<'a> {
         while self.interpreter.scanner.next_statement() {
             let this = &mut self.interpreter;
             let line = this.scanner.line;
+            match this.scanner.called() {
+                Some((name, case)) if SOLVERS.contains(&name) => {
+                    self.result = case.unwrap_or(self.result);
+                    this.scanner.skip_statement()?;
+                    self.stopped_at = this.scanner.next_statement().then_some(line);
+                    return Ok(());
+                }
+                Some(("mpoption", _)) => {
+                    this.scanner.skip_statement()?;
+                    is_first = false;
+                    continue;
+                }
+                _ => {}
+            }
             match this.scanner.name() {
                 Some("function") if is_first => {
                     let header = this.scanner.rest_of_statement()?;
@@ -69,6 +94,10 @@ impl<'a> Workspace<'a> {
                     for (_, names, values) in INDEX_FUNCTIONS {
                         this.define(names.split_whitespace(), values);
                     }
+                }
+                Some("clear" | "clearvars") if !this.scanner.is_assignment()? => this.clear()?,
+                Some(name) if HOUSEKEEPING.contains(&name) && !this.scanner.is_assignment()? => {
+                    this.scanner.skip_statement()?;
                 }
                 Some(name) => this.assignment(name)?,
                 None if this.scanner.eat("[") => this.index_names()?,
@@ -99,11 +128,15 @@ impl<'a> Interpreter<'a> {
             self.variables.insert(name, value);
         } else if self.scanner.eat("(") {
             let old = self.variables.get(name).cloned();
+            let is_new = old.is_none();
             let mut matrix = old.map_or(Ok(Rc::default()), |value| self.numbers(value))?;
             let subscripts = self.subscripts(matrix.shape())?;
             self.scanner.require("=")?;
             let value = self.expression()?;
             let value = self.numbers(value)?;
+            if is_new {
+                matrix = Rc::new(Matrix::default().logical(value.logical));
+            }
             // Out of the table the matrix usually has one owner, and changes in place.
             self.variables.remove(name);
             if Rc::strong_count(&matrix) > 1 {
@@ -117,6 +150,28 @@ impl<'a> Interpreter<'a> {
             return Err(refuse());
         }
         self.end_of_statement()
+    }
+
+    /// `clear`, with the names of some variables or for all.
+    fn clear(&mut self) -> Result<()> {
+        let before = self.scanner;
+        let arguments = self.scanner.rest_of_statement()?.split(['%', '#']).next().unwrap_or("");
+        if arguments.contains('*') || arguments.contains("-ex") || arguments.contains("-reg") {
+            return Err(
+                before.error("`clear` is read only for all variables, or with their plain names")
+            );
+        }
+        let names: Vec<_> = arguments
+            .split(|c: char| !(c.is_alphanumeric() || c == '_'))
+            .filter(|name| !name.is_empty())
+            .collect();
+        let is_for_all = matches!(names[..], [] | ["all" | "variables" | "classes"]);
+        let searched = self.budget.spend(self.variables.capacity(), names.len());
+        self.here(searched)?;
+        self.variables.retain(|name, _| {
+            !is_for_all && !names.contains(&name.split('.').next().unwrap_or(name))
+        });
+        Ok(())
     }
 
     /// `[PQ, PV, …] = idx_bus`, from after the bracket.
@@ -188,6 +243,24 @@ impl<'a> Scanner<'a> {
         let rest = self.rest();
         self.skip_statement()?;
         Ok(&rest[..rest.len() - self.rest().len()])
+    }
+
+    /// The first name of the statement `[results =] name(argument, …)`, and its argument if that is a name.
+    fn called(mut self) -> Option<(&'a str, Option<&'a str>)> {
+        let has_list = self.eat("[");
+        while has_list && (self.blanks() || self.name().is_some() || self.eat(",") || self.eat("~"))
+        {
+        }
+        let mut name = if has_list && self.eat("]") { None } else { self.name() };
+        self.blanks();
+        if self.eat("=") {
+            self.blanks();
+            name = self.name();
+            self.blanks();
+        }
+        let has_arguments = self.eat("(");
+        self.blanks();
+        Some((name?, self.name().filter(|_| has_arguments)))
     }
 
     /// Whether the statement, whose first name has been passed, assigns to something.

@@ -64,6 +64,11 @@ fn measured(row: Row, name: &str, sigma_name: &str, phase: usize) -> Result<Nois
     }
 }
 
+/// Whether one of the given sigmas is infinite on some phase, which switches the whole sensor off.
+fn is_switched_off(row: Row, sigma_names: [&str; 2]) -> bool {
+    sigma_names.iter().flat_map(|name| row.values(name)).any(|&sigma| sigma >= AS_GOOD_AS_INFINITE)
+}
+
 /// The sensor's phases that enter a phase of the calculation, or with `None` a balanced one.
 fn own_phases(row: Row, phase: Option<usize>) -> std::ops::Range<usize> {
     match (row.component.is_asymmetric, phase) {
@@ -93,6 +98,9 @@ pub(super) fn power(row: Row, part: usize, phase: Option<usize>) -> Result<Noisy
         });
     }
     total.sigma *= (phases.len() as f64).sqrt();
+    if is_switched_off(row, ["p_sigma", "q_sigma"]) {
+        total.sigma = f64::INFINITY;
+    }
     let shares = if phase.is_some() && !row.component.is_asymmetric { 3.0 } else { 1.0 };
     Ok(Noisy { value: total.value / (1e3 * shares), sigma: total.sigma / (1e3 * shares) })
 }
@@ -153,6 +161,10 @@ pub(super) fn current(row: Row, phase: Option<usize>) -> Result<Vec<(Quantity, N
         };
         parts = parts
             .map(|[re, im]| [re.plus(part(unit.re, unit.im)), im.plus(part(unit.im, unit.re))]);
+    }
+    let has_angle = row.values("i_angle_measured").iter().any(|angle| !angle.is_nan());
+    if has_angle && is_switched_off(row, ["i_sigma", "i_angle_sigma"]) {
+        mean.sigma = f64::INFINITY;
     }
     Ok(match parts {
         None => vec![(Quantity::CurrentA, mean)],

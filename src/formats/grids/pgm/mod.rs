@@ -65,7 +65,7 @@ pub(super) fn from_text(text: &str) -> Result<PgmModel> {
     if input.rows(|kind| kind == Kind::Node).next().is_none() {
         return Err(refuse("the file has no node"));
     }
-    let settings = Settings { three_phase: false, frequency_hz: 50.0 };
+    let settings = Settings { three_phase: false, frequency_hz: 50.0, uses_own_sensors: false };
     Ok(PgmModel { input, entries: Vec::new(), unknown: dataset.unknown, settings })
 }
 
@@ -74,6 +74,9 @@ pub(super) fn from_text(text: &str) -> Result<PgmModel> {
 struct Settings {
     three_phase: bool,
     frequency_hz: f64,
+    /// Whether the grid is for the file's own sensors. Specified powers then say nothing, as in
+    /// power-grid-model's estimator, not even which phases have a load.
+    uses_own_sensors: bool,
 }
 
 /// A grid of power-grid-model with its sensors, and any updates; see [`read_pgm`].
@@ -208,7 +211,8 @@ impl PgmModel {
     /// Those of [`grid`](Self::grid). Names a sensor with a missing or negative sigma or on the wrong kind
     /// of object, and an update of a component that the input lacks, each with its entry.
     pub fn runs(&self) -> Result<Vec<PgmRun>> {
-        let settings = self.checked_settings()?;
+        let settings =
+            Settings { uses_own_sensors: self.has_sensors(), ..self.checked_settings()? };
         let only_input = [Vec::new()];
         let entries = if self.entries.is_empty() { &only_input[..] } else { &self.entries };
         let per_sensor = if settings.three_phase { 6 } else { 2 };

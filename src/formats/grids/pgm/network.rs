@@ -3,6 +3,7 @@
 use std::f64::consts::TAU;
 
 use num_complex::Complex64;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
     Settings,
@@ -12,10 +13,11 @@ use super::{
 use crate::{
     error::Result,
     grid::{
-        Admittance, Branch, Bus, End, Grid, GridBuilder, Impedance, Load, LoadModel, Phase, Place,
-        Shunt, Source,
+        Admittance, Branch, Bus, End, Generator, Grid, GridBuilder, Impedance, Load, LoadModel,
+        Phase, Place, Shunt, Source,
         matrix::{self, PhaseMatrix},
     },
+    id::list,
 };
 
 /// power-grid-model's defaults for a source: the short-circuit power in VA, and r/x.
@@ -27,26 +29,66 @@ const BASE_VA: f64 = 1e6;
 
 pub(super) fn parts(input: &Input, settings: Settings) -> Result<GridBuilder> {
     let mut grid = Grid::builder().base_mva(BASE_VA / 1e6).three_phase(settings.three_phase);
+    let regulators = regulators(input)?;
+    let mut fed = FxHashSet::default();
     for row in input.rows(|kind| !kind.is_sensor()) {
+        let regulator = regulators.get(&row.id());
         grid = match row.kind() {
+            Kind::TapRegulator | Kind::VoltageRegulator | Kind::Fault => grid,
             Kind::Node => grid.bus(Bus::new(row.id(), row.positive("u_rated")? / 1e3)),
             Kind::ThreeWinding => {
-                let (star, legs) = transformer::three_winding(input, row)?;
+                let (star, legs) = transformer::three_winding(input, row, regulator.is_some())?;
                 grid.bus(star).branches(legs)
             }
-            kind if kind.is_branch() => grid.branch(branch(input, row, settings)?),
+            kind if kind.is_branch() => {
+                grid.branch(branch(input, row, settings)?.regulated(regulator.is_some()))
+            }
             kind => {
                 let node = input.node(row, "node")?.id();
-                match kind {
+                match (kind, regulator) {
                     _ if !row.is_on("status")? => grid,
-                    Kind::Source => grid.source(source(row, node)?),
-                    Kind::Shunt => grid.shunt(shunt(row, node, settings)?),
-                    _ => grid.loads(loads(row, node)?),
+                    (Kind::Source, _) => {
+                        fed.insert(node);
+                        grid.source(source(row, node)?)
+                    }
+                    (Kind::Shunt, _) => grid.shunt(shunt(row, node, settings)?),
+                    (_, Some(regulator)) if !fed.contains(&node) => {
+                        let drawn_kw: f64 = loads(row, node, settings)?.map(|load| load.p_kw).sum();
+                        grid.generator(Generator::new(node, -drawn_kw, regulator.or("u_ref", 1.0)?))
+                    }
+                    _ => grid.loads(loads(row, node, settings)?),
                 }
             }
         };
     }
+    for (kind, remark) in [
+        (Kind::TapRegulator, "tap regulators, which are not run, so that their taps stay as filed"),
+        (Kind::VoltageRegulator, "voltage regulators, whose reactive limits are not enforced"),
+        (Kind::Fault, "faults, which only a short-circuit calculation takes in"),
+    ] {
+        let on = input.rows(|other| other == kind).filter(|row| row.is_on("status") == Ok(true));
+        let ids = list(on.map(Row::id));
+        if !ids.is_empty() {
+            grid = grid.note(format!("{remark}: {ids}"));
+        }
+    }
     Ok(grid)
+}
+
+/// The regulators that are switched on, by the id of what they regulate.
+fn regulators(input: &Input) -> Result<FxHashMap<i64, Row<'_>>> {
+    let mut regulators = FxHashMap::default();
+    for row in input.rows(|kind| matches!(kind, Kind::TapRegulator | Kind::VoltageRegulator)) {
+        let object = input.referred(row, "regulated_object")?;
+        match (row.kind(), object.kind()) {
+            (Kind::TapRegulator, Kind::Transformer | Kind::ThreeWinding)
+            | (Kind::VoltageRegulator, Kind::Generator | Kind::Load) => {
+                regulators.extend(row.is_on("status")?.then_some((object.id(), row)));
+            }
+            _ => return Err(row.error(format_args!("it cannot regulate {object}"))),
+        }
+    }
+    Ok(regulators)
 }
 
 fn branch(input: &Input, row: Row, settings: Settings) -> Result<Branch> {
@@ -63,6 +105,16 @@ fn branch(input: &Input, row: Row, settings: Settings) -> Result<Branch> {
         if !row.is_on(status)? {
             branch = branch.open_at(end);
         }
+    }
+    let rated_va = match row.kind() {
+        Kind::Line | Kind::AsymLine => {
+            3.0_f64.sqrt() * row.values("i_n")[0] * nodes[0].values("u_rated")[0]
+        }
+        Kind::GenericBranch => row.values("sn")[0],
+        _ => f64::NAN,
+    };
+    if rated_va.is_normal() && rated_va > 0.0 {
+        branch = branch.rating_kva(rated_va / 1e3);
     }
     Ok(branch.id(row.id()))
 }
@@ -176,8 +228,8 @@ fn shunt(row: Row, node: i64, settings: Settings) -> Result<Shunt> {
 
 /// The phases that an appliance is on, one bit each: all, but for the exactly zero phases of an asymmetric
 /// load or generator that is not zero altogether.
-pub(super) fn connected_phases(row: Row) -> u8 {
-    if !row.component.is_asymmetric {
+fn connected_phases(row: Row, settings: Settings) -> u8 {
+    if !row.component.is_asymmetric || settings.uses_own_sensors {
         return 0b111;
     }
     let (p, q) = (row.values("p_specified"), row.values("q_specified"));
@@ -188,7 +240,7 @@ pub(super) fn connected_phases(row: Row) -> u8 {
 }
 
 /// A load or generator, as one load or as one for each of its phases.
-fn loads(row: Row, node: i64) -> Result<impl Iterator<Item = Load>> {
+fn loads(row: Row, node: i64, settings: Settings) -> Result<impl Iterator<Item = Load>> {
     use LoadModel::{ConstantCurrent, ConstantImpedance, ConstantPower};
     let (p, q) = (row.values("p_specified"), row.values("q_specified"));
     // Files that are made for estimation leave the power out, and with it often a valid type.
@@ -199,7 +251,7 @@ fn loads(row: Row, node: i64) -> Result<impl Iterator<Item = Load>> {
     };
     let sign = if row.kind() == Kind::Generator { -1.0 } else { 1.0 };
     let kilo = move |power: f64| if power.is_nan() { 0.0 } else { sign * power / 1e3 };
-    let phases = connected_phases(row);
+    let phases = connected_phases(row, settings);
     Ok((0..p.len()).filter(move |k| phases >> k & 1 == 1).map(move |k| {
         let place = Place::new(node, (p.len() == 3).then_some(Phase::WYE[k]));
         Load::new(place, kilo(p[k]), kilo(q[k])).model(model)

@@ -7,7 +7,6 @@ use rustc_hash::FxHashMap;
 
 use super::{
     measured::{self, Noisy, Voltage, weighted_mean},
-    network::connected_phases,
     table::{Input, Kind, Row},
     transformer::leg_id,
 };
@@ -67,8 +66,8 @@ struct Collector<'a> {
     input: &'a Input,
     /// The phases of the calculation.
     phases: &'static [Option<usize>],
-    /// For each group, how many appliances that are switched on it has on each phase.
-    connected: FxHashMap<Group, [usize; 3]>,
+    /// For each group, how many appliances that are switched on it has.
+    connected: FxHashMap<Group, usize>,
     readings: Vec<Reading>,
     unused: Vec<(&'static str, i64)>,
 }
@@ -89,9 +88,7 @@ pub(super) fn readings(
         |kind| matches!(kind, Kind::Shunt | Kind::Source | Kind::Load | Kind::Generator);
     for appliance in input.rows(is_appliance) {
         if appliance.is_on("status")? {
-            let counts = this.connected.entry(group(appliance)?).or_default();
-            let phases = if three_phase { connected_phases(appliance) } else { 0b111 };
-            (0..3).for_each(|phase| counts[phase] += usize::from(phases >> phase & 1));
+            *this.connected.entry(group(appliance)?).or_default() += 1;
         }
     }
     this.voltages()?;
@@ -252,11 +249,7 @@ impl<'a> Collector<'a> {
                 }
             }
             let by_appliance = || present.chunk_by(|a, b| a.0.appliance.id() == b.0.appliance.id());
-            let is_here = |on: &OnAppliance| {
-                phase.is_none_or(|phase| connected_phases(on.appliance) >> phase & 1 == 1)
-            };
-            let connected = self.connected.get(&group).map_or(0, |n| n[phase.unwrap_or(0)]);
-            if by_appliance().filter(|same| is_here(same[0].0)).count() < connected {
+            if by_appliance().count() < self.connected.get(&group).copied().unwrap_or(0) {
                 let ids = present.iter().map(|(on, _)| (NEIGHBOUR_UNMEASURED, on.sensor.id()));
                 self.unused.extend(ids);
             } else if by_appliance().count() <= 1 {

@@ -24,6 +24,9 @@ pub(super) enum Kind {
     VoltageSensor,
     PowerSensor,
     CurrentSensor,
+    TapRegulator,
+    VoltageRegulator,
+    Fault,
 }
 
 impl Kind {
@@ -41,6 +44,9 @@ impl Kind {
 const BRANCH: &str = "from_node to_node from_status to_status";
 const APPLIANCE: &str = "node status";
 const SENSOR: &str = "measured_object";
+const REGULATOR: &str = "regulated_object status";
+const TAP_REGULATOR: &str =
+    "control_side u_set u_band line_drop_compensation_r line_drop_compensation_x";
 const LOAD: &str = "type p_specified* q_specified*";
 const VOLTAGE: &str = "u_sigma u_measured* u_angle_measured*";
 const POWER: &str = "measured_terminal_type power_sigma p_measured* q_measured* p_sigma* q_sigma*";
@@ -59,7 +65,7 @@ const THREE_WINDING: &str = "node_1 node_2 node_3 status_1 status_2 status_3 u1 
     r_grounding_1 x_grounding_1 r_grounding_2 x_grounding_2 r_grounding_3 x_grounding_3";
 
 /// Each component with its attributes after `id`. A star marks those that are per phase in an `asym_` one.
-const SCHEMA: [(&str, Kind, &str, &str); 19] = [
+const SCHEMA: [(&str, Kind, &str, &str); 22] = [
     ("node", Kind::Node, "", "u_rated"),
     ("line", Kind::Line, BRANCH, "r1 x1 c1 tan1 r0 x0 c0 tan0 i_n"),
     ("asym_line", Kind::AsymLine, BRANCH, ASYM_LINE),
@@ -79,6 +85,9 @@ const SCHEMA: [(&str, Kind, &str, &str); 19] = [
     ("asym_power_sensor", Kind::PowerSensor, SENSOR, POWER),
     ("sym_current_sensor", Kind::CurrentSensor, SENSOR, CURRENT),
     ("asym_current_sensor", Kind::CurrentSensor, SENSOR, CURRENT),
+    ("transformer_tap_regulator", Kind::TapRegulator, REGULATOR, TAP_REGULATOR),
+    ("voltage_regulator", Kind::VoltageRegulator, REGULATOR, "u_ref q_min q_max"),
+    ("fault", Kind::Fault, "", "status fault_type fault_phase fault_object r_f x_f"),
 ];
 
 /// Where an attribute lies in a row.

@@ -3,7 +3,7 @@
 use super::table::{Input, Row};
 use crate::{
     error::Result,
-    grid::{Admittance, Branch, Bus, End, Impedance, Winding},
+    grid::{Admittance, Branch, Bus, End, Impedance, TapChanger, Winding},
     id::Id,
 };
 
@@ -46,10 +46,18 @@ impl Tap {
         }
     }
 
+    /// Gives a branch the steps of this tap, which is on the winding at `end`.
+    fn fit(&self, row: Row, branch: Branch, end: End) -> Result<Branch> {
+        let step = self.volts_per_step / row.positive(["u1", "u2", "u3"][self.side])?;
+        let changer = TapChanger { end, step, filed: [self.position; 3] };
+        Ok(if step == 0.0 { branch } else { branch.with_tap_changer(changer) })
+    }
+
     /// A figure that goes linearly from its nominal value to `name_min` and `name_max` at the limits.
     fn figure(&self, row: Row, name: &str) -> Result<f64> {
         let nominal = row.number(name)?;
-        let toward_max = self.position * self.limits[1] > 0.0;
+        // The nominal position may lie outside the limits, and then both are on one side of it.
+        let toward_max = self.position * (self.limits[1] - self.position) >= 0.0;
         let limit = self.limits[usize::from(toward_max)];
         let extreme =
             row.or(&format!("{name}_{}", if toward_max { "max" } else { "min" }), nominal)?;
@@ -88,6 +96,7 @@ impl Nameplate {
         let [magnetising, zero_sequence] = (self.no_load.map(split))
             .map(|(g, b)| Admittance::siemens(g / base_ohms, -b.abs() / base_ohms));
         Branch::transformer(from, to, Impedance::ohms(r * base_ohms, x * base_ohms))
+            .rating_kva(self.rated_va / 1e3)
             .charging(magnetising)
             .zero_sequence_charging(zero_sequence)
             .ratio((self.volts[0] / self.rated_volts[0]) / (self.volts[1] / self.rated_volts[1]))
@@ -132,7 +141,8 @@ pub(super) fn two_winding(row: Row, [from, to]: [Row; 2]) -> Result<Branch> {
         windings,
         clock: clock(row, "clock", windings)?,
     };
-    Ok((nameplate.branch(from.id(), to.id()))
+    let branch = nameplate.branch(from.id(), to.id());
+    Ok((tap.fit(row, branch, [End::From, End::To][tap.side])?)
         .grounding(End::From, grounding(row, "from")?)
         .grounding(End::To, grounding(row, "to")?))
 }
@@ -143,7 +153,11 @@ pub(super) fn leg_id(transformer: Row, side: usize) -> Id {
 }
 
 /// The star equivalent: an inner bus at the voltage of side 1, and a branch from each side to it.
-pub(super) fn three_winding(input: &Input, row: Row) -> Result<(Bus, Vec<Branch>)> {
+pub(super) fn three_winding(
+    input: &Input,
+    row: Row,
+    is_regulated: bool,
+) -> Result<(Bus, Vec<Branch>)> {
     let tap = Tap::read(row, &[0, 1, 2])?;
     let rated_va = [row.positive("sn_1")?, row.positive("sn_2")?, row.positive("sn_3")?];
     // Each pair's figures refer to its smaller rating. Per VA, and per VA², they add up along the star.
@@ -183,6 +197,11 @@ pub(super) fn three_winding(input: &Input, row: Row) -> Result<(Bus, Vec<Branch>
         };
         let leg = (nameplate.branch(node.id(), &star.id).id(leg_id(row, side)))
             .grounding(End::From, grounding(row, &number.to_string())?);
+        let leg = if side == tap.side {
+            tap.fit(row, leg, End::From)?.regulated(is_regulated)
+        } else {
+            leg
+        };
         legs.push(if row.is_on(&format!("status_{number}"))? {
             leg
         } else {

@@ -1,16 +1,24 @@
 //! Applies one entry of a batch to the input, and takes it back.
 
-use super::{
-    network::connected_phases,
-    table::{Input, Kind, Row, Table},
-};
+use super::table::{Input, Row, Table};
 use crate::error::Result;
 
 /// A cell of the input: its table, and its position there.
 type Cell = (usize, usize);
 
 /// The attributes that serve only a power flow. An entry that changes no other shares its neighbours' grid.
-const OPERATING_POINT: [&str; 4] = ["p_specified", "q_specified", "u_ref", "u_ref_angle"];
+const OPERATING_POINT: [&str; 10] = [
+    "p_specified",
+    "q_specified",
+    "u_ref",
+    "u_ref_angle",
+    "q_min",
+    "q_max",
+    "u_set",
+    "u_band",
+    "line_drop_compensation_r",
+    "line_drop_compensation_x",
+];
 
 /// What an entry has done to the input.
 pub(super) struct Applied {
@@ -66,10 +74,6 @@ pub(super) fn apply(input: &mut Input, original: &Input, entry: &[Table]) -> Res
                 if before != after {
                     applied.grid_changes.push(((table, first + attribute.offset), after));
                 }
-            }
-            let has_phases = matches!(component.kind, Kind::Load | Kind::Generator);
-            if has_phases && connected_phases(old) != connected_phases(new) {
-                applied.grid_changes.push(((table, first), connected_phases(new).into()));
             }
         }
     }
