@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use super::error::{Result, in_file, unreadable, usage};
 use crate::{
-    formats::{self, PgmModel},
+    formats::{self, PandapowerNet, PgmModel},
     grid::Grid,
     id::list,
 };
@@ -20,6 +20,7 @@ pub struct GridFile {
 pub(super) enum Content {
     Matpower(Arc<[u8]>),
     Pgm(Box<PgmModel>),
+    Pandapower(Box<PandapowerNet>),
 }
 
 impl GridFile {
@@ -32,7 +33,9 @@ impl GridFile {
         mut open: impl FnMut(&str) -> std::result::Result<Vec<u8>, String>,
     ) -> Result<Self> {
         let bytes = open(name).map_err(unreadable(name))?;
-        let content = if formats::is_pgm(&bytes) {
+        let content = if formats::is_pandapower(&bytes) {
+            Content::Pandapower(Box::new(formats::read_pandapower(&bytes).map_err(in_file(name))?))
+        } else if formats::is_pgm(&bytes) {
             Content::Pgm(Box::new(formats::read_pgm(&bytes).map_err(in_file(name))?))
         } else {
             Content::Matpower(bytes.into())
@@ -59,6 +62,7 @@ impl GridFile {
         let grid = match &self.content {
             Content::Matpower(bytes) if three_phase => formats::read_three_phase_grid(bytes),
             Content::Matpower(bytes) => formats::read_grid(bytes),
+            Content::Pandapower(net) => net.clone().three_phase(three_phase).grid(),
             Content::Pgm(model) => model.clone().three_phase(three_phase).grid(),
         };
         grid.map_err(in_file(&self.name))
@@ -90,6 +94,7 @@ impl GridFile {
     pub(super) fn has_sensors(&self) -> bool {
         match &self.content {
             Content::Pgm(model) => model.has_sensors(),
+            Content::Pandapower(net) => net.has_measurements(),
             _ => false,
         }
     }

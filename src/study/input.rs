@@ -225,6 +225,15 @@ impl Input {
     ) -> Result<Self> {
         let mut model = match &file.content {
             Content::Pgm(model) if model.has_sensors() => (**model).clone(),
+            Content::Pandapower(net) if net.has_measurements() && updates.is_none() => {
+                let net = net.clone().three_phase(options.three_phase);
+                let (grid, data) = (
+                    file.grid(options.three_phase)?,
+                    net.measurements().map_err(in_file(&file.name))?,
+                );
+                let notes = [file.notes(&grid, false), data.notes].concat();
+                return Ok(Self { notes, default_window: 1, ..Self::new(&grid, data.snapshots) });
+            }
             _ => {
                 // A file that is no grid at all should be told so first.
                 file.grid(options.three_phase)?;

@@ -1,7 +1,7 @@
 //! A whole job, from the bytes of a user's files to a summary: what the command and the Python package share.
 //!
 //! [`GridFile`] and [`Input`] choose the readers, a [`Study`] runs the series, and its [`Summary`] says what a
-//! user must know of the run.
+//! user must know of the run. A [`Report`] is the same as one HTML page.
 //!
 //! ```
 //! use std::ops::ControlFlow;
@@ -29,6 +29,7 @@ mod error;
 mod grid_file;
 mod input;
 mod layout;
+mod report;
 mod run;
 mod second;
 mod summary;
@@ -38,5 +39,6 @@ pub use error::StudyError;
 pub use grid_file::GridFile;
 pub use input::{Input, ReadOptions};
 pub use layout::MeterLayout;
+pub use report::Report;
 pub use run::{Event, Mode, Study};
 pub use summary::Summary;

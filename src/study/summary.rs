@@ -14,7 +14,6 @@ use crate::{
 #[derive(Debug, Clone)]
 pub struct Summary {
     pub(super) mode: Mode,
-    #[allow(dead_code)]
     pub(super) notes: Vec<String>,
     pub(super) snapshots: usize,
     pub(super) solve_time: Duration,
@@ -190,6 +189,11 @@ impl Summary {
     /// A line for each thing that is amiss, the [advice](Self::advice) last. Critical readings, which most
     /// layouts have, are named if `names_critical`, and else counted.
     pub fn warnings(&self, names_critical: bool) -> Vec<String> {
+        [self.overview(names_critical), self.seen.events.clone(), self.advice()].concat()
+    }
+
+    /// The warnings that sum up all windows.
+    pub(super) fn overview(&self, names_critical: bool) -> Vec<String> {
         let listed =
             |title: &str, items: String| (!items.is_empty()).then(|| format!("{title}: {items}"));
         let counted = |title: &str, count: usize| (count > 0).then(|| format!("{title}: {count}"));
@@ -212,12 +216,7 @@ impl Summary {
                 counted("critical readings, not checkable", seen.critical.len())
             },
         ];
-        lines
-            .into_iter()
-            .flatten()
-            .chain(seen.events.iter().cloned())
-            .chain(self.advice())
-            .collect()
+        lines.into_iter().flatten().collect()
     }
 
     /// What no single window's report says: the likely causes of what was amiss, and what to do about them.

@@ -29,11 +29,6 @@ const PLACES_NAMED: usize = 4;
 const SOUND_VOLTAGE_SHARE: f64 = 0.1;
 const SOUND_POWER_SHARE: f64 = 0.3;
 
-/// The sigmas are too wide if the chi-square is below this share of at least so many degrees of freedom, which
-/// right sigmas give less than once in 100,000 runs.
-const WIDE_SHARE: f64 = 0.25;
-const LEAST_FREEDOM: usize = 30;
-
 /// Plant runs above its rating now and then, but not at this multiple of it.
 const FAR_BEYOND: f64 = 1.5;
 
@@ -164,6 +159,10 @@ impl Suspects {
         }
     }
 
+    pub fn has_redundancy(&self) -> bool {
+        self.freedom > 0
+    }
+
     fn persists(&self, windows: usize) -> bool {
         windows >= LEAST_WINDOWS && windows as f64 >= LEAST_SHARE * self.windows as f64
     }
@@ -230,9 +229,8 @@ impl Suspects {
             )
         });
         let Self { objective, freedom, .. } = *self;
-        let is_wide = freedom >= LEAST_FREEDOM && objective < WIDE_SHARE * freedom as f64;
-        let wide = is_wide.then(|| {
-            format!(
+        let wide = ChiSquare::new(objective, freedom).is_too_good().then(|| {
+format!(
                 "the chi-square is {objective:.1} on {freedom} degrees of freedom, so the sigmas are too wide for \
                  the readings' noise; errors that are fixed do not show in it"
             )

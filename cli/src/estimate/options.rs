@@ -50,6 +50,8 @@ pub fn command() -> Command {
         ])
         .next_help_heading("Output")
         .args([
+            option("report", "FILE.html", "Write one page to read and send on: the verdict, limits, findings, a map and series"),
+            option("limits", "LOW,HIGH", "The report's voltage limits in pu [default: the grid file's, or 0.9,1.1]"),
             flag("csv", "Print only time,bus,[phase,]v_pu,angle_deg,p_kw,q_kvar,v_sigma,p_sigma,q_sigma;\n\
                          the sigma of an undetermined value is inf, and warnings go to standard error"),
             flag("json", "Print only the same as JSON"),
@@ -91,6 +93,7 @@ pub fn read(arguments: &Arguments) -> Result<(ReadOptions, Study)> {
             flag("second-solutions") && has("horizon"),
             "--second-solutions searches windows, and does not go with --horizon",
         ),
+        (has("limits") && !has("report"), "--limits applies only to --report"),
         (has("GRID") && has("seed"), "--seed applies only to the simulated day"),
         (
             !has("GRID") && (has("unmetered") || flag("three-phase") || has("frequency")),

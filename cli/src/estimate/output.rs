@@ -1,8 +1,12 @@
 //! Where the estimates go, window by window.
 
-use std::io::Write;
+use std::{io::Write, path::Path};
 
-use feederscope::{Estimate, Snapshot, formats::ResultTable, study::Summary};
+use feederscope::{
+    Estimate, Snapshot,
+    formats::ResultTable,
+    study::{Report, Summary},
+};
 
 use crate::{Result, arguments::Arguments, files};
 
@@ -10,11 +14,15 @@ pub struct Output<'a> {
     arguments: &'a Arguments,
     out: &'a mut dyn Write,
     table: ResultTable,
+    report: Option<Report>,
 }
 
 impl<'a> Output<'a> {
     pub fn new(arguments: &'a Arguments, out: &'a mut dyn Write) -> Result<Self> {
-        Ok(Self { arguments, out, table: ResultTable::new() })
+        let limits = arguments.pair("limits")?;
+        let report =
+            arguments.has("report").then(|| Report::new(title(arguments), limits)).transpose()?;
+        Ok(Self { arguments, out, table: ResultTable::new(), report })
     }
 
     /// Whether standard output gets a report to read, and not a table.
@@ -22,9 +30,12 @@ impl<'a> Output<'a> {
         !self.arguments.flag("csv") && !self.arguments.flag("json")
     }
 
-    pub fn add(&mut self, _window: &[Snapshot], estimate: &Estimate) -> Result {
+    pub fn add(&mut self, window: &[Snapshot], estimate: &Estimate) -> Result {
         if !self.is_text() || self.arguments.has("plot") {
             self.table.push(estimate)?;
+        }
+        if let Some(report) = &mut self.report {
+            report.add(window, estimate)?;
         }
         if self.is_text() && self.arguments.flag("full") {
             writeln!(self.out, "{estimate}\n")?;
@@ -33,6 +44,9 @@ impl<'a> Output<'a> {
     }
 
     pub fn write_files(&mut self, summary: &Summary) -> Result {
+        if let Some((path, report)) = self.arguments.path("report").zip(self.report.as_ref()) {
+            files::write(path, report.to_html(summary))?;
+        }
         if let Some(path) = self.arguments.path("plot") {
             files::write(path, self.table.to_svg(summary.unmetered())?)?;
         }
@@ -47,4 +61,12 @@ impl<'a> Output<'a> {
         }
         Ok(())
     }
+}
+
+/// The grid file's name with its folder's, as names such as Master.dss say little. The rest of a path is nothing
+/// to send on.
+fn title(arguments: &Arguments) -> String {
+    let Some(path) = arguments.path("GRID") else { return "A simulated feeder".into() };
+    let parts = [path.parent().and_then(Path::file_name), path.file_name()];
+    parts.iter().flatten().map(|part| part.to_string_lossy()).collect::<Vec<_>>().join("/")
 }

@@ -1,0 +1,126 @@
+//! Whether the answer can be trusted and what is wrong in the records, in plain words.
+
+use super::html::{self, Tone, counted, escape, place_link, sentence};
+use crate::{grid::Place, study::Summary};
+
+/// From this share of the windows on, a failure is the rule and no exception.
+const OFTEN: f64 = 0.2;
+
+/// The most places that one sentence names.
+const PLACES_NAMED: usize = 8;
+
+fn some_places<'a>(places: impl ExactSizeIterator<Item = &'a Place>) -> String {
+    let more = places.len().saturating_sub(PLACES_NAMED);
+    let named = places.take(PLACES_NAMED).map(place_link).collect::<Vec<_>>().join(", ");
+    if more > 0 { format!("{named} and {more} more") } else { named }
+}
+
+pub(super) fn trust(summary: &Summary, precision: Option<String>) -> String {
+    let (seen, suspects) = (&summary.seen, &summary.suspects);
+    let all = seen.windows + summary.failures.count;
+    let mut reasons: Vec<(Tone, String)> = Vec::new();
+    for (tally, what) in [
+        (&summary.failures, "There is no estimate"),
+        (&seen.not_converged, "The solver stopped short, so that no error bar holds,"),
+        (
+            &seen.misfits,
+            "The readings disagree with each other or with the grid, so that the error bars are too narrow,",
+        ),
+    ] {
+        let Some(first) = tally.first.first().map(escape) else { continue };
+        let tone =
+            if tally.count as f64 >= OFTEN * all as f64 { Tone::Bad } else { Tone::Doubtful };
+        let when = match all {
+            1 => format!("for {first}"),
+            _ => format!("in {} of {all} windows, first for {first}", tally.count),
+        };
+        reasons.push((tone, format!("{what} {when}.")));
+    }
+    if suspects.persistent_misfit().or(suspects.kept_dropping()).is_some() {
+        let text = "The same meters disagree with the grid file again and again, so the file is probably wrong \
+                    somewhere, and the error bars do not allow for that.";
+        reasons.push((Tone::Bad, text.into()));
+    }
+    if suspects.beyond_rating().is_some() {
+        reasons.push((Tone::Doubtful, "Some load comes out far beyond its rating.".into()));
+    }
+    for (places, one, many) in
+        [(&seen.open_loads, "load", "loads"), (&seen.open_voltages, "voltage", "voltages")]
+    {
+        if !places.is_empty() {
+            let (count, named) = (counted(places.len(), one, many), some_places(places.iter()));
+            reasons.push((
+                Tone::Doubtful,
+                format!("The readings leave {count} undetermined, at least at times: {named}."),
+            ));
+        }
+    }
+    if !seen.assumed_constant.is_empty() {
+        let count = counted(seen.assumed_constant.len(), "unmetered load", "unmetered loads");
+        let text = format!("Nothing was known of {count}, which had to be taken as constant.");
+        reasons.push((Tone::Doubtful, text));
+    }
+    if seen.windows > 0 && !suspects.has_redundancy() {
+        let text = "No reading is checked by another, so a wrong one would pass unnoticed.";
+        reasons.push((Tone::Doubtful, text.into()));
+    } else if seen.windows > 0
+        && reasons.iter().all(|reason| reason.0 < Tone::Bad)
+        && seen.misfits.count == 0
+    {
+        let text =
+            format!("The {} readings agree with each other and with the grid.", seen.used_readings);
+        reasons.push((Tone::Good, text));
+    }
+
+    let tone = reasons.iter().map(|reason| reason.0).max().unwrap_or(Tone::Bad);
+    reasons.sort_by_key(|reason| std::cmp::Reverse(reason.0));
+    let mut lines: Vec<String> = reasons.into_iter().map(|reason| reason.1).collect();
+    lines.extend(precision.filter(|_| tone < Tone::Bad));
+    lines.push(sentence(
+        "the error bars take the grid file and the meters' calibration as right; the option `learn` does not",
+    ));
+    let headline = match tone {
+        Tone::Bad => "No, not as it stands.",
+        Tone::Doubtful => "In part.",
+        _ => "Yes, within its error bars.",
+    };
+    html::section("trust", tone, "Can the estimate be trusted?", headline, &html::bullets(&lines))
+}
+
+pub(super) fn records(summary: &Summary) -> String {
+    let lines: Vec<_> = summary.suspects.lines(true).iter().map(|line| sentence(line)).collect();
+    let suspects = &summary.suspects;
+    let is_suspect = suspects
+        .persistent_misfit()
+        .or(suspects.kept_dropping())
+        .or(suspects.beyond_rating())
+        .is_some();
+    let (tone, headline) = match is_suspect {
+        true => (Tone::Doubtful, "Something seems to be."),
+        false => (Tone::Plain, "They were not audited."),
+    };
+    let mut body = html::bullets(&lines);
+    if !is_suspect {
+        let hint =
+            "the option `learn` looks for wrong phases, taps, switch states, impedances and meters";
+        body += &format!("<p>{}</p>\n", sentence(hint));
+    }
+    let events: Vec<_> = summary.seen.events.iter().map(|line| sentence(line)).collect();
+    if !events.is_empty() {
+        let title = format!("Rejected readings, faulty meters and load steps: {}", events.len());
+        body += &html::folded(&title, &html::bullets(&events));
+    }
+    html::section("records", tone, "Is anything wrong in the records?", headline, &body)
+}
+
+/// What the readers assumed, and the warnings as the command prints them.
+pub(super) fn details(summary: &Summary) -> String {
+    let lines =
+        summary.notes.iter().chain(&summary.failures.first).cloned().chain(summary.overview(true));
+    let lines: Vec<_> = lines.map(|line| sentence(&line)).collect();
+    if lines.is_empty() {
+        return String::new();
+    }
+    let list = html::folded("Notes on the files and the run", &html::bullets(&lines));
+    format!("<section id=\"details\" class=\"card plain\">{list}</section>\n")
+}
