@@ -55,7 +55,7 @@ pub enum Event<'a> {
     /// These snapshots have this estimate.
     Solved(&'a [Snapshot], &'a Estimate),
     /// A window has no estimate, for the reason that this message gives. The run goes on.
-    Failed(&'a str),
+    Failed(&'a [Snapshot], &'a str),
 }
 
 /// How to estimate an [`Input`]. The default is least squares in windows of two snapshots.
@@ -106,6 +106,18 @@ impl Study {
         self.run_all(input, &mut each)
     }
 
+    /// The estimator that these settings describe, for snapshots that are not yet at hand.
+    ///
+    /// # Errors
+    /// If the model does not fit the metering's grid.
+    pub fn estimator(&self, metering: &Metering) -> Result<CoupledEstimator> {
+        Ok(CoupledEstimator::new(metering.grid(), metering)?
+            .method(self.method)
+            .loss(self.loss)
+            .reject_bad_data(self.reject_bad_data)
+            .follow_steps(self.follow_steps))
+    }
+
     fn run_all(
         &self,
         input: &Input,
@@ -139,12 +151,7 @@ impl Study {
         let (metering, estimator) = timed(&mut run.summary.solve_time, || {
             let loads = self.unmetered.iter().cloned();
             let metering = Metering::builder(grid).read_in(snapshots).loads(loads).build()?;
-            let estimator = CoupledEstimator::new(grid, &metering)?
-                .method(self.method)
-                .loss(self.loss)
-                .reject_bad_data(self.reject_bad_data)
-                .follow_steps(self.follow_steps);
-            Ok::<_, Error>((metering, estimator))
+            self.estimator(&metering).map(|estimator| (metering, estimator))
         })?;
         let mode = run.summary.mode;
         run.summary.begin(&metering, mode != Mode::Windows(1) && snapshots.len() > 1);
@@ -198,7 +205,7 @@ impl Run<'_> {
             }
             Err(error) => {
                 let message = format!("at {}: {error}", name(window));
-                self.tell(Event::Failed(&message))?;
+                self.tell(Event::Failed(window, &message))?;
                 self.summary.failures.push(message);
             }
         }

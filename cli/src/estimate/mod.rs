@@ -91,7 +91,7 @@ fn solve(
                 bar.set_position(done as u64);
             }
             Event::Solved(window, estimate) => outcome = each(window, estimate),
-            Event::Failed(message) => bar.suspend(|| tell(format_args!("error: {message}"))),
+            Event::Failed(_, message) => bar.suspend(|| tell(format_args!("error: {message}"))),
             _ => {}
         }
         if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }

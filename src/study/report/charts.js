@@ -185,7 +185,7 @@ function drawProfile(canvas, feeder, { frame, phase, bus: chosen }) {
   const reach = [0, buses.reduce((most, bus) => Math.max(most, bus.distance), 0) || 1];
   const x = linear(reach, [box.left + 8, box.right - 8]);
   const limits = [buses[chosen].low, buses[chosen].high];
-  const y = valueAxis(pen, padded(feeder.range, Math.min(feeder.widestBand, 0.02)), box, 6, limits);
+  const y = valueAxis(pen, padded(feeder.range, Math.min(feeder.widestBand, 0.02)), box, 9, limits);
   for (const [value, text] of ticks(reach, width / 110)) write(pen, text, x(value), box.bottom + 10, "center");
   write(pen, feeder.distanceTitle, (box.left + box.right) / 2, height - 8, "center");
   write(pen, "pu", 2, box.top + 4, "left");

@@ -7,7 +7,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use serde_json::{Value, json};
 
 use super::{
-    html::{BAND_SIGMAS, escape, figures},
+    html::{BAND_SIGMAS, escape, figures, readable},
     limits::Limits,
     map::Map,
 };
@@ -173,7 +173,7 @@ impl Frames {
                 |(value, sigma): (&f64, &f64)| if sigma.is_finite() { *value as f32 } else { 0.0 };
             self.push(Frame {
                 snapshot: self.seen,
-                label: snapshot.label().into(),
+                label: readable(snapshot.label()),
                 stress,
                 values: values.iter().zip(sigmas).map(shown).collect(),
                 sigmas: sigmas.iter().copied().map(sigma_code).collect(),

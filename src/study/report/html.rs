@@ -27,6 +27,18 @@ pub(super) fn escape(text: impl Display) -> String {
     text.replace('"', "&quot;").replace('\'', "&#39;")
 }
 
+/// A snapshot's label for people: `2026-06-01T12:00:00Z` is `2026-06-01 12:00 UTC`.
+pub(super) fn readable(label: &str) -> String {
+    let is_date = |date: &str| date.len() == 10 && date.starts_with(|c: char| c.is_ascii_digit());
+    let Some((date, time)) = label.split_once(['T', ' ']).filter(|parts| is_date(parts.0)) else {
+        return label.into();
+    };
+    let (clock, zone) = time.split_at(time.find(['Z', '+', '-']).unwrap_or(time.len()));
+    let clock = clock.strip_suffix(":00").filter(|rest| rest.contains(':')).unwrap_or(clock);
+    let zone = if matches!(zone, "Z" | "+00:00") { "UTC" } else { zone };
+    format!("{date} {clock} {zone}").trim_end().into()
+}
+
 /// One of the library's messages as a sentence.
 pub(super) fn sentence(message: &str) -> String {
     let mut letters = message.trim_end_matches('.').chars();

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::html::{self, BAND_SIGMAS, Tone, counted, escape, link};
+use super::html::{self, BAND_SIGMAS, Tone, counted, escape, link, readable};
 use crate::{
     estimator::SnapshotEstimate,
     grid::{BranchKind, End, Grid, Phase, Place},
@@ -121,7 +121,7 @@ impl Limits {
         voltages: impl Iterator<Item = (usize, Option<Phase>, f64, f64)>,
     ) -> f64 {
         self.snapshots += 1;
-        let (label, mut stress) = (estimate.label(), 0.0_f64);
+        let (label, mut stress) = (&readable(estimate.label()), 0.0_f64);
         // A de-energised bus reads exactly zero.
         for (bus, phase, value, sigma) in voltages.filter(|voltage| voltage.2 != 0.0) {
             if !sigma.is_finite() {
@@ -261,7 +261,7 @@ impl Limits {
         });
         let rows: Vec<_> =
             cases.iter().filter_map(|(key, case)| self.row(grid, **key, case)).collect();
-        let names = ["Where", "Limit", "Worst", "When", "Snapshots: likely", "possible"];
+        let names = ["Where", "Limit", "Worst", "When", "Snapshots likely", "Snapshots possibly"];
         let body = html::bullets(&lines) + &html::table(names, &rows);
         html::section("limits", tone, "Are limits exceeded?", headline, &body)
     }

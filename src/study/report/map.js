@@ -1,6 +1,6 @@
 // The map of the feeder.
 
-const UNKNOWN = "#b8bfc7", SHADES = 48;
+const UNKNOWN = "#b8bfc7", HALO = "#f9cfca", SHADES = 48;
 const PALETTES = {
   voltage: [[128, 22, 56], [214, 72, 46], [236, 168, 56], [96, 180, 130], [38, 130, 176], [44, 56, 140]],
   uncertainty: [[150, 205, 190], [80, 160, 190], [96, 96, 180], [150, 48, 140], [90, 10, 60]],
@@ -85,6 +85,16 @@ function drawMap(canvas, feeder, state) {
   const visible = points.filter(([x, y]) => x > 0 && x < width && y > 0 && y < height);
   const size = Math.min(5.5, Math.max(1.4, 130 / Math.sqrt(visible.length + 1)));
 
+  pen.beginPath();
+  for (const [x, y, index] of visible) {
+    const bus = buses[index], column = leadingVoltage(bus, { ...state, colour: "voltage" }), radius = 2 * size + 3;
+    if (!column || (column.value(frame) >= bus.low && column.value(frame) <= bus.high)) continue;
+    pen.moveTo(x + radius, y);
+    pen.arc(x, y, radius, 0, 2 * Math.PI);
+  }
+  pen.fillStyle = HALO;
+  pen.fill();
+
   const paths = new Map();
   for (const [from, to, isClosed] of feeder.branches) {
     const [near, far] = buses[from].parent === to ? [to, from] : [from, to];
@@ -99,11 +109,6 @@ function drawMap(canvas, feeder, state) {
   [pen.lineWidth, pen.lineCap] = [Math.max(1.6, size * 0.6), "round"];
   for (const [colour, path] of paths) { pen.strokeStyle = colour; pen.stroke(path); }
 
-  for (const [x, y, index] of visible) {
-    const bus = buses[index], column = leadingVoltage(bus, { ...state, colour: "voltage" });
-    const isBeyond = column && (column.value(frame) < bus.low || column.value(frame) > bus.high);
-    if (isBeyond) ring(pen, x, y, size * 1.6 + 0.5, ALARM, size > 2.5 ? 1.5 : 0.5);
-  }
   for (const [x, y, index] of visible) {
     if (buses[index].role || buses[index].isRead) drawMarker(pen, buses[index], x, y, size, colours[index]);
   }

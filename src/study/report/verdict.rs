@@ -1,6 +1,6 @@
 //! Whether the answer can be trusted and what is wrong in the records, in plain words.
 
-use super::html::{self, Tone, counted, escape, place_link, sentence};
+use super::html::{self, Tone, counted, escape, place_link, readable, sentence};
 use crate::{grid::Place, study::Summary};
 
 /// From this share of the windows on, a failure is the rule and no exception.
@@ -27,12 +27,13 @@ pub(super) fn trust(summary: &Summary, precision: Option<String>) -> String {
             "The readings disagree with each other or with the grid, so that the error bars are too narrow,",
         ),
     ] {
-        let Some(first) = tally.first.first().map(escape) else { continue };
+        let Some(first) = tally.first.first() else { continue };
+        let first = escape(readable(first.split(" to ").next().unwrap_or(first)));
         let tone =
             if tally.count as f64 >= OFTEN * all as f64 { Tone::Bad } else { Tone::Doubtful };
         let when = match all {
-            1 => format!("for {first}"),
-            _ => format!("in {} of {all} windows, first for {first}", tally.count),
+            1 => format!("from {first} on"),
+            _ => format!("in {} of {all} windows, first at {first}", tally.count),
         };
         reasons.push((tone, format!("{what} {when}.")));
     }
