@@ -27,8 +27,10 @@ def chain(path: Path) -> None:
 
 def main() -> None:
     times = pd.date_range("2026-01-01", periods=SNAPSHOTS, freq="15min", tz="Europe/Berlin")
-    levels = [times, pd.RangeIndex(1, BUSES + 1), pd.Index(["v_pu", "p_kw", "q_kvar"])]
-    table = pd.MultiIndex.from_product(levels, names=["time", "bus", "quantity"]).to_frame(index=False)
+    sensors = pd.DataFrame(
+        {"bus": np.repeat(np.arange(1, BUSES + 1), 3), "quantity": ["v_pu", "p_kw", "q_kvar"] * BUSES}
+    )
+    table = pd.DataFrame({"time": times}).merge(sensors, how="cross")
     table = table.assign(value=np.random.default_rng(0).normal(1, 0.01, len(table)).round(6), sigma=0.002)
     with tempfile.TemporaryDirectory() as name:
         case, csv = Path(name, "chain.m"), Path(name, "readings.csv")

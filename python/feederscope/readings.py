@@ -150,7 +150,7 @@ def _times(moments: Sequence[tuple[str, float | None]], zone: tzinfo | str | Non
     seconds = np.array([time_s for _, time_s in moments], np.float64)
     numbers = pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce")
     if numbers.notna().all():
-        return pd.Index(numbers.tolist())
+        return cast("pd.Index[Any]", pd.Index(numbers))
     if not (np.abs(seconds) > _YEAR_S).all():
         return pd.Index(labels)
     stamps = pd.DatetimeIndex(pd.to_datetime(np.round(seconds * 1e6).astype(np.int64), unit="us", utc=True))
