@@ -89,7 +89,6 @@ impl Tolerances {
     }
 
     /// Refuses a figure that is negative or not finite.
-    #[allow(dead_code)]
     pub(crate) fn check(&self) -> Result<()> {
         let figures = [
             ("voltage_offset_percent", self.voltage_offset_percent.unwrap_or(0.0)),

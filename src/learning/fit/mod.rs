@@ -1,0 +1,342 @@
+//! Finds the constants at which the history is likeliest, with the snapshots' own unknowns integrated out.
+//!
+//! Each pass filters the history, which gives the likelihood and Gauss and Newton's matrix, and smooths it, which
+//! gives the exact gradient. A step that lowers the likelihood is halved.
+
+mod gradient;
+mod information;
+mod noise;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use self::gradient::Gradient;
+pub(super) use self::{information::Information, noise::Noise};
+use super::{
+    circuit::Circuit,
+    dense::{Matrix, add_scaled, dot, mirror, times, whitener},
+    filter::{Knowledge, Pass, Setting, Track},
+    problem::{Belief, Prior, Problem, Timeline},
+};
+use crate::error::{Error, Result};
+
+/// The passes at the expected loads, which remove the gross misfit before any load may absorb it.
+const FIRST_PASSES: usize = 2;
+/// Where a constant scales a process, the curvature is twice that of Gauss and Newton. This step suits both.
+const STEP: f64 = 0.7;
+/// The most that the logarithm of a spread or of a memory moves in one pass.
+const LARGEST_LOG_STEP: f64 = 1.0;
+/// The same for any other constant, in its prior's sigmas.
+const LARGEST_STEP: f64 = 4.0;
+/// A rise of the log-likelihood that is worth another pass: this much, and this much more for each reading.
+const WORTHWHILE: [f64; 2] = [0.2, 2e-4];
+const MOST_HALVINGS: usize = 3;
+
+/// Is told of the work as it is done, in snapshots filtered, and may cancel it.
+pub(super) type Watch<'a> = dyn FnMut(usize) -> Result<()> + 'a;
+
+/// What the passes change.
+#[derive(Debug, Clone)]
+pub(super) struct State {
+    pub values: Vec<f64>,
+    pub noise: Noise,
+    pub tracks: Vec<Track>,
+}
+
+/// A problem with its likeliest constants.
+pub(super) struct Fit {
+    pub problem: Arc<Problem>,
+    pub timeline: Timeline,
+    pub state: State,
+    pub circuits: Vec<Circuit>,
+    pub belief: Belief,
+    /// The logarithm of the chance of the readings under this problem, up to a constant of theirs.
+    pub evidence: f64,
+    pub passes: usize,
+    pub is_converged: bool,
+}
+
+/// A state that has been filtered.
+struct Trial {
+    state: State,
+    circuits: Vec<Circuit>,
+    pass: Pass,
+    information: Information,
+    /// The logarithm of the likelihood times the priors.
+    objective: f64,
+}
+
+struct Ascent<'a, 'b> {
+    problem: &'a Problem,
+    timeline: &'a Timeline,
+    prior: Prior,
+    watch: &'a mut Watch<'b>,
+    passes: usize,
+}
+
+impl State {
+    pub fn setting<'a>(
+        &'a self,
+        problem: &'a Problem,
+        timeline: &'a Timeline,
+        circuits: &'a [Circuit],
+    ) -> Setting<'a> {
+        let (values, log_noise, tracks) = (&self.values, &self.noise.channels, &self.tracks);
+        Setting { problem, timeline, values, log_noise, circuits, tracks, directions: None }
+    }
+
+    /// A share of the way from this state's figures to another's. The point of linearisation is the other's.
+    fn toward(&self, other: &Self, share: f64) -> Self {
+        let between = |own: &[f64], other: &[f64]| {
+            own.iter().zip(other).map(|(own, other)| own + share * (other - own)).collect()
+        };
+        let mut state = other.clone();
+        state.values = between(&self.values, &other.values);
+        state.noise.channels = between(&self.noise.channels, &other.noise.channels);
+        state.noise.classes = std::array::from_fn(|k| {
+            self.noise.classes[k] + share * (other.noise.classes[k] - self.noise.classes[k])
+        });
+        state
+    }
+}
+
+/// Where a fit starts.
+pub(super) enum Start<'a> {
+    /// From the priors, with the meters' noise at these factors.
+    Priors(Noise),
+    /// From the fit of a problem with the same channels and snapshots.
+    Near(&'a Fit),
+}
+
+impl Fit {
+    pub fn new(
+        problem: Problem,
+        timeline: Timeline,
+        start: Start,
+        most_passes: usize,
+        watch: &mut Watch,
+    ) -> Result<Self> {
+        let prior = problem.constants.prior().ok_or_else(indefinite)?;
+        let (values, tracks) = (prior.mean.clone(), vec![Track::default(); timeline.slices.len()]);
+        let mut ascent = Ascent { problem: &problem, timeline: &timeline, prior, watch, passes: 0 };
+        let state = match start {
+            Start::Priors(noise) => ascent.remove_gross_misfit(State { values, noise, tracks })?,
+            Start::Near(near) => near.carried_over(
+                &problem,
+                &timeline,
+                State { values, noise: near.state.noise.clone(), tracks },
+            ),
+        };
+        let mut first = ascent.filter(state, false)?;
+        let tracks = ascent.smooth(&mut first)?.1;
+        let (best, root, is_converged) =
+            ascent.climb(State { tracks, ..first.state }, most_passes)?;
+        let log_determinant = -2.0 * (0..root.nrows()).map(|k| root[(k, k)].ln()).sum::<f64>();
+        let evidence = best.objective - (log_determinant - ascent.prior.log_determinant) / 2.0;
+        let belief = Belief {
+            keys: problem.constants.keys.clone(),
+            values: best.state.values.clone(),
+            root,
+        };
+        let passes = ascent.passes;
+        Ok(Self {
+            problem: Arc::new(problem),
+            timeline,
+            state: best.state,
+            circuits: best.circuits,
+            belief,
+            evidence,
+            passes,
+            is_converged,
+        })
+    }
+
+    pub fn setting(&self) -> Setting<'_> {
+        self.state.setting(&self.problem, &self.timeline, &self.circuits)
+    }
+
+    /// A state of another problem, with this one's constants and swells wherever they have the same key.
+    fn carried_over(&self, problem: &Problem, timeline: &Timeline, mut state: State) -> State {
+        for (key, value) in problem.constants.keys.iter().zip(&mut state.values) {
+            self.problem
+                .constants
+                .position(key)
+                .into_iter()
+                .for_each(|own| *value = self.state.values[own]);
+        }
+        let own: rustc_hash::FxHashMap<_, _> =
+            self.problem.processes.iter().map(|process| &process.key).zip(0..).collect();
+        let own: Vec<Option<usize>> =
+            problem.processes.iter().map(|process| own.get(&process.key).copied()).collect();
+        for (t, track) in state.tracks.iter_mut().enumerate() {
+            let swell = |&process: &usize| {
+                self.state.tracks[t]
+                    .swell
+                    .get(self.timeline.slices[t].active.binary_search(&own[process]?).ok()?)
+            };
+            track.swell = timeline.slices[t]
+                .active
+                .iter()
+                .map(|process| swell(process).copied().unwrap_or(1.0))
+                .collect();
+        }
+        state
+    }
+}
+
+impl Ascent<'_, '_> {
+    fn filter(&mut self, state: State, with_information: bool) -> Result<Trial> {
+        let (problem, timeline) = (self.problem, self.timeline);
+        let circuits = problem.circuits(&state.values, &timeline.switchings)?;
+        let setting = state.setting(problem, timeline, &circuits);
+        let mut information =
+            Information::new(if with_information { problem.constants.len() } else { 0 });
+        let pass = Pass::forward(&setting, Knowledge::none(1), |steps| {
+            information.add(&setting, steps, None);
+            (self.watch)(steps.len())
+        })?;
+        self.passes += 1;
+        let mut objective = information.log_likelihood + state.noise.log_prior(&problem.meters);
+        objective +=
+            dot(&self.prior_gradient(&state.values), &difference(&state.values, &self.prior.mean))
+                / 2.0;
+        for (slice, track) in timeline.slices.iter().zip(&state.tracks) {
+            for (&process, swell) in slice.active.iter().zip(&track.swell) {
+                objective -= problem.processes[process].tails.unwrap_or(0.0)
+                    * (swell.ln() + 1.0 / swell - 1.0)
+                    / 2.0;
+            }
+        }
+        Ok(Trial { state, circuits, pass, information, objective })
+    }
+
+    fn smooth(&self, trial: &mut Trial) -> Result<(Gradient, Vec<Track>)> {
+        let setting = trial.state.setting(self.problem, self.timeline, &trial.circuits);
+        let (mut gradient, mut tracks) = (Gradient::new(&setting), Vec::new());
+        trial.pass.backward(&setting, |step, smoothed| {
+            tracks.push(Track {
+                skew: gradient.add(&setting, step, smoothed),
+                ..step.track(&setting, smoothed)
+            });
+        })?;
+        tracks.reverse();
+        Ok((gradient, tracks))
+    }
+
+    fn prior_gradient(&self, values: &[f64]) -> Vec<f64> {
+        times(self.prior.information.as_ref(), &difference(&self.prior.mean, values))
+    }
+
+    /// The root of the constants' covariance, from the history's information.
+    fn root(&self, mut information: Matrix) -> Result<Matrix> {
+        mirror(&mut information);
+        information += &self.prior.information;
+        Ok(whitener(&information).ok_or_else(indefinite)?.0.transpose().to_owned())
+    }
+
+    /// Newton's step, shortened to where the linearisation holds, and the rise that the whole one promises.
+    fn step(&self, root: &Matrix, gradient: &[f64]) -> (Vec<f64>, f64) {
+        let whitened = times(root.transpose(), gradient);
+        let mut step = times(root.as_ref(), &whitened);
+        let constants = &self.problem.constants;
+        let mut longest: f64 = 1.0;
+        for (k, step) in step.iter_mut().enumerate() {
+            if constants.keys[k].is_of_variance() {
+                *step = step.clamp(-LARGEST_LOG_STEP, LARGEST_LOG_STEP);
+            } else if constants.keys[k].what == "impedance" {
+                longest = longest.max(
+                    step.abs() / (LARGEST_STEP * constants.priors[k].sigma).max(LARGEST_LOG_STEP),
+                );
+            }
+        }
+        step.iter_mut().for_each(|step| *step /= longest);
+        (step, dot(&whitened, &whitened) / 2.0)
+    }
+
+    fn remove_gross_misfit(&mut self, mut state: State) -> Result<State> {
+        for _ in 0..FIRST_PASSES {
+            let Trial { state: same, information, .. } = self.filter(state, true)?;
+            state = same;
+            let mut gradient = self.prior_gradient(&state.values);
+            add_scaled(&mut gradient, 1.0, information.gradient.col_as_slice(0));
+            add_scaled(
+                &mut state.values,
+                1.0,
+                &self.step(&self.root(information.matrix)?, &gradient).0,
+            );
+        }
+        Ok(state)
+    }
+
+    /// The best trial, the root of the covariance there, and whether no further rise is worthwhile.
+    fn climb(&mut self, state: State, most_passes: usize) -> Result<(Trial, Matrix, bool)> {
+        let readings: usize = self.timeline.slices.iter().map(|slice| slice.readings.len()).sum();
+        let worthwhile = WORTHWHILE[0] + WORTHWHILE[1] * readings as f64;
+        let (mut best, mut rise) = (self.filter(state, true)?, f64::INFINITY);
+        loop {
+            let (sums, tracks) = self.smooth(&mut best)?;
+            let mut gradient =
+                sums.total(&best.state.setting(self.problem, self.timeline, &best.circuits));
+            add_scaled(&mut gradient, 1.0, &self.prior_gradient(&best.state.values));
+            let mut information =
+                std::mem::replace(&mut best.information.matrix, Matrix::zeros(0, 0));
+            for ((process, &[square, seen, expected]), &memory) in
+                self.problem.processes.iter().zip(&sums.shocks).zip(&sums.memories)
+            {
+                let mut at_least = |constant: usize, least: f64| {
+                    information[(constant, constant)] = information[(constant, constant)].max(least)
+                };
+                process
+                    .log_memory_s
+                    .and_then(|memory| memory.free())
+                    .into_iter()
+                    .for_each(|constant| at_least(constant, memory));
+                if let Some(constant) =
+                    process.log_spread.free().filter(|_| square > 0.0 && seen > 0.0)
+                {
+                    at_least(constant, expected * (square / seen).min(1.0));
+                    // The likelihood is far from quadratic in a spread. This is the same near its peak, and right far from it.
+                    gradient[constant] += square * (square / seen).ln() - (square - seen);
+                }
+            }
+            let root = self.root(information)?;
+            let (step, promised) = self.step(&root, &gradient);
+            let is_converged = rise.max(promised) < worthwhile;
+            if is_converged || self.passes >= most_passes {
+                return Ok((best, root, is_converged));
+            }
+            let mut next = State {
+                values: best.state.values.clone(),
+                noise: best.state.noise.updated(&self.problem.meters, &sums.noise),
+                tracks,
+            };
+            add_scaled(&mut next.values, STEP, &step);
+            let mut better = None;
+            for share in (0..=MOST_HALVINGS).map(|halvings| 0.5_f64.powi(halvings as i32)) {
+                match self.filter(best.state.toward(&next, share), true) {
+                    Ok(trial) if trial.objective > best.objective - worthwhile => {
+                        better = Some(trial);
+                        break;
+                    }
+                    Err(Error::Cancelled) => return Err(Error::Cancelled),
+                    // A step may also lead to a grid that cannot be solved.
+                    _ => {}
+                }
+            }
+            let Some(better) = better else { return Ok((best, root, true)) };
+            (rise, best) = (better.objective - best.objective, better);
+        }
+    }
+}
+
+fn difference(left: &[f64], right: &[f64]) -> Vec<f64> {
+    left.iter().zip(right).map(|(left, right)| left - right).collect()
+}
+
+fn indefinite() -> Error {
+    Error::no_solution(
+        "learning",
+        "the readings are too far from any state of the grid; check their units and signs",
+    )
+}

@@ -1,0 +1,11 @@
+//! The statistics of the loads, as far as their own meters and their peers' show them.
+
+mod customers;
+mod habit;
+mod profile;
+mod statistics;
+
+pub(super) use customers::{Customer, Described, Loads};
+pub(super) use habit::Habit;
+pub(super) use profile::{Shape, TERMS};
+pub(super) use statistics::{Guess, mean};
