@@ -2,7 +2,7 @@
 
 use num_complex::Complex64;
 
-use super::{Admittance, Branch, GridBuilder, Load, Shunt, branch::PhaseDetail};
+use super::{Admittance, Branch, GridBuilder, Load, Phase, Shunt, branch::PhaseDetail};
 
 impl GridBuilder {
     /// In the order of [`Grid::branches`](super::Grid::branches).
@@ -18,6 +18,17 @@ impl GridBuilder {
     /// In the order of [`Grid::shunts`](super::Grid::shunts).
     pub(crate) fn shunts_mut(&mut self) -> &mut Vec<Shunt> {
         &mut self.shunts
+    }
+}
+
+impl Phase {
+    /// Where it is when phases a, b and c are really on the slots of `order`.
+    pub(crate) fn moved(self, order: [usize; 3]) -> Self {
+        if !self.is_delta() {
+            return Self::from_slot(order[self.slot()]);
+        }
+        // A leg is named by the phase that it does not touch.
+        Self::from_slot(3 + (order[(self.slot() + 2) % 3] + 1) % 3)
     }
 }
 

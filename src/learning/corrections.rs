@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::history::History;
 use crate::{
     error::Result,
-    grid::{Grid, Phase, Place},
+    grid::{Grid, Place},
     metering::{Quantity, Site},
 };
 
@@ -38,14 +38,6 @@ pub(super) fn whole(site: &Site) -> String {
     site.clone().on(None).to_string()
 }
 
-pub(super) fn moved(phase: Phase, order: Order) -> Phase {
-    if !phase.is_delta() {
-        return Phase::from_slot(order[phase.slot()]);
-    }
-    // A leg is named by the phase that it does not touch.
-    Phase::from_slot(3 + (order[(phase.slot() + 2) % 3] + 1) % 3)
-}
-
 impl Corrections {
     /// Says what no audit could have found, as in a damaged file.
     pub fn check(&self) -> Result<(), String> {
@@ -69,7 +61,7 @@ impl Corrections {
     pub fn place(&self, filed: &Place) -> Place {
         Place::new(
             &filed.bus,
-            filed.phase.map(|phase| moved(phase, self.order(&Site::from(&filed.bus)))),
+            filed.phase.map(|phase| phase.moved(self.order(&Site::from(&filed.bus)))),
         )
     }
 
@@ -90,7 +82,7 @@ impl Corrections {
         for channel in &mut history.channels {
             let (site, quantity) = (&channel.filed.site, channel.filed.quantity);
             channel.sensor.site =
-                site.clone().on(site.phase().map(|phase| moved(phase, self.order(site))));
+                site.clone().on(site.phase().map(|phase| phase.moved(self.order(site))));
             let factor = match self.scales.get(&site.to_string()).filter(|_| !quantity.is_voltage())
             {
                 Some(factor) if quantity == Quantity::CurrentA => factor.abs(),

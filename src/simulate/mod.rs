@@ -14,13 +14,17 @@
 //! # Ok::<(), feederscope::Error>(())
 //! ```
 
+mod allocation;
 mod feeder;
+mod history;
 mod noise;
 mod profile;
 mod random;
 mod run;
 
+pub use allocation::load_allocation;
 pub use feeder::{RandomFeeder, Shape};
+pub use history::{Fault, History};
 pub use noise::readings;
 pub use profile::{load_profile, solar_profile};
 pub use run::{Run, Simulation};

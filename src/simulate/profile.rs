@@ -21,7 +21,7 @@ pub(super) struct Swing {
 }
 
 impl Swing {
-    fn advance(&mut self, hour: f64, memory_h: f64, random: &mut Random) -> f64 {
+    pub fn advance(&mut self, hour: f64, memory_h: f64, random: &mut Random) -> f64 {
         let (kept, before) = match self.latest {
             Some((then, value)) => ((-(hour - then).abs() / memory_h).exp(), value),
             None => (0.0, 0.0),

@@ -17,6 +17,8 @@ pub(super) enum Stream {
     Drift,
     Solar,
     Noise,
+    Records,
+    Unaccounted,
 }
 
 pub(super) struct Random(ChaCha8Rng);

@@ -17,6 +17,8 @@ use crate::{
     solvers::PowerFlow,
 };
 
+pub(super) const A_YEAR_S: f64 = 366.0 * 86_400.0;
+
 /// A run of snapshots on a metering's grid.
 ///
 /// - A load that is read follows a [`load_profile`](super::load_profile) of its own, with its active and
@@ -56,7 +58,7 @@ pub struct Simulation {
     seed: u64,
 }
 
-/// The result of a [`Simulation`].
+/// The result of a [`Simulation`] or of a [`History`](super::History).
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Run {
@@ -162,7 +164,8 @@ impl Simulation {
         let mut run = Run { truth: Vec::new(), snapshots: Vec::new() };
         for index in 0..self.snapshots {
             let time_s = self.start_hour * 3600.0 + index as f64 * self.interval_s;
-            let (hour, label) = (time_s / 3600.0, self.label(time_s));
+            let (hour, label) =
+                (time_s / 3600.0, label(self.start_hour * 3600.0, self.interval_s, time_s));
             let shape = daily_shape(hour);
             let mut flow = unloaded.clone();
             for customer in &mut customers {
@@ -184,12 +187,7 @@ impl Simulation {
                 let ratio = solar.between(-most_kvar_per_kw, most_kvar_per_kw);
                 flow.add_load(place, -output_kw, -output_kw * ratio)?;
             }
-            let state = flow.solve().map_err(|error| match error {
-                Error::NoSolution { problem, cause } => {
-                    Error::no_solution(format!("{problem} at {label}"), cause)
-                }
-                other => other,
-            })?;
+            let state = solve_at(&flow, &label)?;
             let snapshot = noise::read(&self.metering, &state, &self.accuracy, &mut errors)?;
             run.snapshots.push(snapshot.label(label).at_time_s(time_s));
             run.truth.push(state);
@@ -198,7 +196,6 @@ impl Simulation {
     }
 
     fn check(&self) -> Result<()> {
-        const A_YEAR_S: f64 = 366.0 * 86_400.0;
         self.accuracy.check()?;
         within("snapshots", self.snapshots as f64, 1.0..=f64::from(u32::MAX))?;
         within("start hour", self.start_hour, 0.0..=A_YEAR_S / 3600.0)?;
@@ -211,56 +208,73 @@ impl Simulation {
         })
     }
 
-    /// Each port that has a load or an unmetered load.
     fn customers(&self, grid: &Grid) -> Vec<Customer> {
-        let topology = &grid.network().topology;
-        let mut nominal = BTreeMap::<usize, Complex64>::new();
-        for load in grid.loads() {
-            let Some(bus) = grid.bus_index(&load.place.bus).and_then(|bus| grid.position(bus))
-            else {
-                continue;
-            };
-            let phase = load.place.phase.filter(|_| grid.is_three_phase());
-            let ports = phase.map_or(topology.live[bus], |phase| 1 << phase.slot());
-            let share = Complex64::new(load.p_kw, load.q_kvar) / f64::from(ports.count_ones());
-            for slot in slots(ports) {
-                *nominal.entry(bus * topology.ports_per_bus + slot).or_default() += share;
-            }
-        }
         let slow = self.metering.slow_loads();
-        for load in slow {
-            nominal.entry(load.port as usize).or_default();
-        }
-        let customer = |(port, power): (usize, Complex64)| {
+        let customer = |(port, place, power): (usize, Place, [f64; 2])| {
             let step = slow
                 .binary_search_by_key(&port, |load| load.port as usize)
                 .map_or([f64::INFINITY; 2], |found| self.step_kw(grid, &slow[found]));
-            let place = grid.port_place(port)?;
-            Some(Customer { place, power: [power.re, power.im], step, swings: Default::default() })
+            Customer { place, power, step, swings: Default::default() }
         };
-        nominal.into_iter().filter_map(customer).collect()
+        filed_loads(&self.metering).into_iter().map(customer).collect()
     }
 
     fn step_kw(&self, grid: &Grid, load: &SlowLoad) -> [f64; 2] {
         let periods = load.drift_period_s.map_or(1.0, |period| self.interval_s / period);
         load.drift.map(|drift| drift * grid.network().base_kva * periods.sqrt())
     }
+}
 
-    /// The time of day, as finely as the snapshots need, after the day's number from the second day on.
-    fn label(&self, time_s: f64) -> String {
-        let [start_ms, interval_ms, ms] = [self.start_hour * 3600.0, self.interval_s, time_s]
-            .map(|seconds| (seconds * 1e3).round() as u64);
-        let whole = |unit: u64| start_ms % unit == 0 && interval_ms % unit == 0;
-        let mut label = format!("{:02}:{:02}", ms / 3_600_000 % 24, ms / 60_000 % 60);
-        if !whole(60_000) {
-            label += &format!(":{:02}", ms / 1000 % 60);
+/// Each port that has a load or an unmetered load, with its place and its filed kW and kvar.
+pub(super) fn filed_loads(metering: &Metering) -> Vec<(usize, Place, [f64; 2])> {
+    let grid = metering.grid();
+    let topology = &grid.network().topology;
+    let mut nominal = BTreeMap::<usize, Complex64>::new();
+    for load in grid.loads() {
+        let Some(bus) = grid.bus_index(&load.place.bus).and_then(|bus| grid.position(bus)) else {
+            continue;
+        };
+        let phase = load.place.phase.filter(|_| grid.is_three_phase());
+        let ports = phase.map_or(topology.live[bus], |phase| 1 << phase.slot());
+        let share = Complex64::new(load.p_kw, load.q_kvar) / f64::from(ports.count_ones());
+        for slot in slots(ports) {
+            *nominal.entry(bus * topology.ports_per_bus + slot).or_default() += share;
         }
-        if !whole(1000) {
-            label += &format!(".{:03}", ms % 1000);
+    }
+
+    for load in metering.slow_loads() {
+        nominal.entry(load.port as usize).or_default();
+    }
+    let placed = |(port, power): (usize, Complex64)| {
+        Some((port, grid.port_place(port)?, [power.re, power.im]))
+    };
+    nominal.into_iter().filter_map(placed).collect()
+}
+
+/// The power flow of the moment with some label.
+pub(super) fn solve_at(flow: &PowerFlow, label: &str) -> Result<GridState> {
+    flow.solve().map_err(|error| match error {
+        Error::NoSolution { problem, cause } => {
+            Error::no_solution(format!("{problem} at {label}"), cause)
         }
-        match ms / 86_400_000 {
-            0 => label,
-            day => format!("day {} {label}", day + 1),
-        }
+        other => other,
+    })
+}
+
+/// The time of day, as finely as the snapshots need, after the day's number from the second day on.
+pub(super) fn label(start_s: f64, interval_s: f64, time_s: f64) -> String {
+    let [start_ms, interval_ms, ms] =
+        [start_s, interval_s, time_s].map(|seconds| (seconds * 1e3).round() as u64);
+    let whole = |unit: u64| start_ms % unit == 0 && interval_ms % unit == 0;
+    let mut label = format!("{:02}:{:02}", ms / 3_600_000 % 24, ms / 60_000 % 60);
+    if !whole(60_000) {
+        label += &format!(":{:02}", ms / 1000 % 60);
+    }
+    if !whole(1000) {
+        label += &format!(".{:03}", ms % 1000);
+    }
+    match ms / 86_400_000 {
+        0 => label,
+        day => format!("day {} {label}", day + 1),
     }
 }

@@ -21,7 +21,7 @@ const USUAL_SHORT_CIRCUIT: f64 = 0.06;
 /// A regulator has next to no impedance, so an inferred rating stops at this multiple of the feeder's load.
 const MOST_RATING_OVER_LOAD: f64 = 2.0;
 /// A core's losses over its magnetising power.
-const CORE_LOSS_SHARE: f64 = 0.3;
+pub(crate) const CORE_LOSS_SHARE: f64 = 0.3;
 /// No meter of any class has a larger gain error. A larger stated share comes from a sigma with a fixed part.
 const LARGEST_GAIN_TOLERANCE: f64 = 0.02;
 /// The sigma of the mean position of a tap that moves, which the records hardly tell.
@@ -217,7 +217,7 @@ impl Calibration {
 }
 
 /// A transformer's rating: as filed, or else as its impedance suggests.
-fn rating_kva(grid: &Grid, index: usize) -> f64 {
+pub(crate) fn rating_kva(grid: &Grid, index: usize) -> f64 {
     let (branch, network) = (&grid.branches()[index], grid.network());
     branch.rated_kva().unwrap_or_else(|| {
         let to_kv = grid.buses()[grid.branch_buses(index)[1]].nominal_kv;

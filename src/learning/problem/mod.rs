@@ -14,6 +14,7 @@ use std::{collections::BTreeMap, fmt::Display};
 
 use rustc_hash::FxHashSet;
 
+pub(crate) use self::calibration::{CORE_LOSS_SHARE, rating_kva};
 pub(super) use self::{
     calibration::{Calibration, MeterModel},
     constants::{Belief, Constants, Key, Parameter, Prior},
