@@ -3,7 +3,7 @@
 use num_complex::Complex64;
 
 use super::{
-    GridBuilder, Phase, Place,
+    Branch, GridBuilder, Phase, Place,
     index::IdIndex,
     matrix::{self, BALANCED, IDENTITY, ONE, PhaseMatrix, ZERO},
     network::{Coefficients, NONE, Network, Topology},
@@ -57,7 +57,7 @@ pub(super) fn assemble(
         sources.into_iter().map(|(bus, balanced)| (bus, !balanced)).collect();
     ordered.topology.live = live_nodes(parts, &ordered);
 
-    let mut coefficients = link_coefficients(parts, &ordered, branch_buses);
+    let mut coefficients = link_coefficients(parts, &ordered, branch_buses)?;
     let (total_kva, mut bus_load) =
         connect_appliances(parts, index, &mut ordered, &mut coefficients)?;
     let Ordered { topology, position, user_bus, user_branch } = ordered;
@@ -99,13 +99,14 @@ fn live_nodes(parts: &GridBuilder, ordered: &Ordered) -> Vec<u8> {
     pending.iter().for_each(|&bus| live[bus] = 0b111);
     while let Some(bus) = pending.pop() {
         for (link, far) in topology.links_at(bus) {
-            let detail = parts
-                .branches
-                .get(ordered.user_branch[link].0 as usize)
-                .and_then(|b| b.detail.as_ref());
+            let (branch, reversed) = ordered.user_branch[link];
+            let branch = parts.branches.get(branch as usize);
             let other = topology.end(link, !far);
-            let reached =
-                live[other] | (live[bus] & detail.map_or(0b111, |detail| detail.conductors));
+            let reached = live[other]
+                | match branch.and_then(Branch::wiring) {
+                    Some(wiring) => wiring.reached(usize::from(far != reversed), live[bus]),
+                    None => live[bus] & branch.map_or(0b111, Branch::conductors),
+                };
             if std::mem::replace(&mut live[other], reached) != reached {
                 pending.push(other);
             }
@@ -118,7 +119,7 @@ fn link_coefficients(
     parts: &GridBuilder,
     ordered: &Ordered,
     branch_buses: &[[u32; 2]],
-) -> Coefficients {
+) -> Result<Coefficients> {
     let topology = &ordered.topology;
     let size = topology.links() * topology.width * topology.width;
     let mut out = Coefficients {
@@ -139,7 +140,17 @@ fn link_coefficients(
                 TwoPort { ratio: [IDENTITY; 2], impedance: [ZERO; 9], shunt: [[ZERO; 9]; 2] };
             let mut model =
                 described.map_or(joint, |(branch, bases)| two_port::three_phase(branch, bases));
-            if topology.near[link] != NONE {
+            if let Some((branch, wiring)) =
+                described.and_then(|(branch, _)| Some((branch, branch.wiring()?)))
+            {
+                let live = [reversed, !reversed].map(|far| topology.live[topology.end(link, far)]);
+                if !wiring.tie_down(&mut model, live, (link < topology.buses()).then_some(far)) {
+                    return Err(Error::grid(
+                        branch,
+                        "it is fed from its centre-tapped side, which is not modelled",
+                    ));
+                }
+            } else if topology.near[link] != NONE {
                 tie_down_dead_nodes(&mut model, far, topology, link);
             }
             let (ratio, far_ratio, impedance) =
@@ -171,7 +182,7 @@ fn link_coefficients(
     if out.far_ratio.chunks(9).all(|ratio| ratio == IDENTITY) {
         out.far_ratio = Vec::new();
     }
-    out
+    Ok(out)
 }
 
 /// Cuts the conductors that have a dead node at either end out of a link. A feeding link then holds each
@@ -381,24 +392,30 @@ fn no_load_voltage(
         voltage.extend(BALANCED[..width].iter().map(|phase| phase * Complex64::cis(angle)));
         for bus in island.start + 1..island.end {
             let parent = topology.near[bus] as usize * width;
-            for (phase, balanced) in BALANCED.iter().enumerate().take(width) {
+            for phase in 0..width {
                 let row = &coefficients.ratio[(bus * width + phase) * width..][..width];
-                let mut carried: Complex64 =
+                let carried: Complex64 =
                     row.iter().zip(&voltage[parent..]).map(|(ratio, v)| ratio * v).sum();
-                // A far ratio that blocks the zero sequence has no inverse, but still turns a balanced set.
-                if let Some(row) = coefficients.far_ratio.chunks(3).nth(3 * bus + phase) {
-                    let turned: Complex64 = row.iter().zip(BALANCED).map(|(r, v)| r * v).sum();
-                    if turned != ZERO {
-                        carried *= balanced / turned;
-                    }
-                }
-                if width == 3 && carried == ZERO && topology.live[bus] >> phase & 1 == 1 {
-                    // A phase that arrives through a loop and not from the parent.
-                    carried = balanced * Complex64::cis(angle);
-                }
                 voltage.push(carried);
+            }
+            if let Some(own) = voltage.last_chunk_mut::<3>().filter(|_| width == 3) {
+                if let Some(far_ratio) = coefficients.far_ratio.as_chunks::<9>().0.get(bus) {
+                    *own = matrix::least_solution(far_ratio, *own);
+                }
+                complete_phases(own, topology.live[bus], angle);
             }
         }
     }
     voltage
+}
+
+/// Gives the live phases that arrive through a loop, and not from the parent, their place in a balanced set.
+fn complete_phases(voltage: &mut [Complex64; 3], live: u8, angle: f64) {
+    let first = (0..3).find(|&phase| voltage[phase] != ZERO);
+    let phase_a = first.map_or(Complex64::cis(angle), |phase| voltage[phase] / BALANCED[phase]);
+    for phase in 0..3 {
+        if live >> phase & 1 == 1 && voltage[phase] == ZERO {
+            voltage[phase] = phase_a * BALANCED[phase];
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Admittance, Impedance, Phase, elements::conductors};
+use super::{Admittance, Impedance, Phase, elements::conductors, wiring::Wiring};
 use crate::id::Id;
 
 /// What a [`Branch`] is.
@@ -99,6 +99,9 @@ pub(super) struct PhaseDetail {
     pub windings: [Winding; 2],
     pub grounding: [Impedance; 2],
     pub phase_ratios: [f64; 3],
+    /// Where given, it takes the place of the windings and the phase shift in three phases, and the matrices,
+    /// the ratios and `conductors` are over its conductors.
+    pub wiring: Option<Box<Wiring>>,
 }
 
 impl PhaseDetail {
@@ -111,6 +114,7 @@ impl PhaseDetail {
         windings: [Winding::GroundedWye; 2],
         grounding: [Impedance::ZERO; 2],
         phase_ratios: [1.0; 3],
+        wiring: None,
     };
 }
 
@@ -231,7 +235,6 @@ impl Branch {
         self
     }
 
-    #[allow(dead_code)]
     pub(crate) fn with_tap_changer(mut self, tap_changer: TapChanger) -> Self {
         self.tap_changer = Some(Box::new(tap_changer));
         self
@@ -280,6 +283,20 @@ impl Branch {
     #[must_use]
     pub fn phase_ratios(self, ratios: [f64; 3]) -> Self {
         self.with_detail(|detail| detail.phase_ratios = ratios)
+    }
+
+    /// Gives it a series impedance over its conductors, whatever its kind.
+    pub(crate) fn with_matrix(self, impedance: [[Impedance; 3]; 3]) -> Self {
+        self.with_detail(|detail| detail.impedance_matrix = Some(impedance))
+    }
+
+    /// Says how its conductors meet the nodes.
+    pub(crate) fn with_wiring(self, wiring: Wiring) -> Self {
+        self.with_detail(|detail| detail.wiring = Some(Box::new(wiring)))
+    }
+
+    pub(super) fn wiring(&self) -> Option<&Wiring> {
+        self.detail.as_ref()?.wiring.as_deref()
     }
 
     fn with_detail(mut self, change: impl FnOnce(&mut PhaseDetail)) -> Self {

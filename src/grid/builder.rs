@@ -141,15 +141,20 @@ impl GridBuilder {
     /// figure that is not finite or out of range. A grid needs a source; the buses that none reaches are
     /// de-energised, which is no error.
     pub fn build(self) -> Result<Grid> {
+        if self.sources.is_empty() {
+            return Err(Error::grid("the grid", "it has no source, so no bus is energised"));
+        }
+        self.build_de_energised()
+    }
+
+    /// The same, where the grid may have no source, as when a batch switches its only one off.
+    pub(crate) fn build_de_energised(self) -> Result<Grid> {
         positive(self.base_mva, "base power").map_err(|cause| Error::grid("the grid", cause))?;
         if self.buses.len().max(self.branches.len()) > MOST_ELEMENTS {
             return Err(Error::grid(
                 "the grid",
                 format!("it has more than {MOST_ELEMENTS} buses or branches"),
             ));
-        }
-        if self.sources.is_empty() {
-            return Err(Error::grid("the grid", "it has no source, so no bus is energised"));
         }
         for bus in self.buses.iter().filter(|bus| !bus.nominal_kv.is_nan()) {
             positive(bus.nominal_kv, "nominal voltage")

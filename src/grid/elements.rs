@@ -1,6 +1,8 @@
 //! Buses, and what is connected to one bus.
 
-use super::{Admittance, Impedance, Phase, Place};
+use std::sync::Arc;
+
+use super::{Admittance, Impedance, Phase, Place, response::Response};
 use crate::id::Id;
 
 /// A node of the grid.
@@ -72,6 +74,8 @@ pub struct Load {
     pub model: LoadModel,
     /// The most apparent power that its connection is meant to carry.
     pub rating_kva: Option<f64>,
+    /// A reader's finer account of how the power follows the voltage, for which `model` is the nearest.
+    pub(crate) response: Option<Arc<Response>>,
 }
 
 impl Load {
@@ -83,6 +87,7 @@ impl Load {
             q_kvar,
             model: LoadModel::ConstantPower,
             rating_kva: None,
+            response: None,
         }
     }
 
@@ -90,6 +95,7 @@ impl Load {
     #[must_use]
     pub fn model(mut self, model: LoadModel) -> Self {
         self.model = model;
+        self.response = None;
         self
     }
 

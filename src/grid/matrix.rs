@@ -49,12 +49,17 @@ pub(crate) fn adjoint(matrix: &PhaseMatrix) -> PhaseMatrix {
 pub(crate) fn inverse(matrix: &PhaseMatrix) -> Option<PhaseMatrix> {
     /// A blocked sequence leaves a determinant of rounding size, far below that of any real set of ratios.
     const SINGULAR: f64 = 1e-9;
+    inverse_above(matrix, SINGULAR)
+}
+
+/// The inverse of a matrix whose determinant is larger than `least`.
+pub(crate) fn inverse_above(matrix: &PhaseMatrix, least: f64) -> Option<PhaseMatrix> {
     let at = |i: usize, j: usize| matrix[i % 3 * 3 + j % 3];
     let cofactor = |i: usize, j: usize| {
         at(i + 1, j + 1) * at(i + 2, j + 2) - at(i + 1, j + 2) * at(i + 2, j + 1)
     };
     let determinant: Complex64 = (0..3).map(|j| at(0, j) * cofactor(0, j)).sum();
-    (determinant.l1_norm() > SINGULAR)
+    (determinant.l1_norm() > least)
         .then(|| std::array::from_fn(|k| cofactor(k % 3, k / 3) / determinant))
 }
 
@@ -65,4 +70,29 @@ pub(crate) fn restrict(matrix: &mut PhaseMatrix, mask: u8) {
             *entry = ZERO;
         }
     }
+}
+
+/// The smallest `x` with `matrix·x = side`, for a matrix of ratios.
+///
+/// Behind a delta that is the set of voltages with no zero sequence.
+pub(crate) fn least_solution(matrix: &PhaseMatrix, side: [Complex64; 3]) -> [Complex64; 3] {
+    /// A row with less than this left of its square, once the earlier rows are taken out, follows from them.
+    const DEPENDENT: f64 = 1e-12;
+    if *matrix == IDENTITY {
+        return side;
+    }
+    // Gram-Schmidt on the rows, with their sides carried along.
+    let mut basis: Vec<([Complex64; 3], Complex64)> = Vec::with_capacity(3);
+    for (&(mut row), mut side) in matrix.as_chunks::<3>().0.iter().zip(side) {
+        for (other, other_side) in &basis {
+            let overlap: Complex64 = row.iter().zip(other).map(|(a, b)| a * b.conj()).sum();
+            row.iter_mut().zip(other).for_each(|(a, b)| *a -= overlap * b);
+            side -= overlap * other_side;
+        }
+        let square: f64 = row.iter().map(Complex64::norm_sqr).sum();
+        if square > DEPENDENT {
+            basis.push((row.map(|entry| entry / square.sqrt()), side / square.sqrt()));
+        }
+    }
+    std::array::from_fn(|k| basis.iter().map(|(row, side)| row[k].conj() * side).sum())
 }

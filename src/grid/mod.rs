@@ -11,11 +11,12 @@ pub(crate) mod matrix;
 mod model;
 pub(crate) mod network;
 mod phase;
+pub(crate) mod response;
 mod topology;
 mod two_port;
 mod units;
+pub(crate) mod wiring;
 
-#[allow(unused_imports)]
 pub(crate) use branch::TapChanger;
 pub use branch::{Branch, BranchKind, End, Winding};
 pub use builder::GridBuilder;

@@ -103,13 +103,11 @@ impl Grid {
     }
 
     /// `(bus, magnitude in pu, angle in degrees)` of an earlier solution.
-    #[allow(dead_code)]
     pub(crate) fn stored_voltages(&self) -> &[(Id, f64, f64)] {
         &self.0.parts.stored_voltages
     }
 
     /// Whether the nodes a and b of a network's bus are the opposed legs of a centre-tapped winding.
-    #[allow(dead_code)]
     pub(crate) fn is_split_phase(&self, position: usize) -> bool {
         let network = self.network();
         self.is_three_phase() && network.topology.live[position] & 0b011 == 0b011 && {

@@ -14,6 +14,7 @@ use super::{
     Branch, BranchKind, Winding,
     branch::PhaseDetail,
     matrix::{self, IDENTITY, ONE, PhaseMatrix, ZERO},
+    wiring::Wiring,
 };
 
 /// The zero-sequence susceptance, relative to a transformer's series admittance, of a winding with no path
@@ -136,6 +137,9 @@ fn zero_sequence(branch: &Branch, detail: &PhaseDetail, bases: Bases) -> TwoPort
 /// The model over the three phases. A missing conductor has no ratio and a unit impedance, so no current.
 pub(super) fn three_phase(branch: &Branch, bases: Bases) -> TwoPort<PhaseMatrix> {
     let detail = branch.detail.as_deref().unwrap_or(&PhaseDetail::DEFAULT);
+    if let Some(wiring) = &detail.wiring {
+        return wired(branch, detail, wiring, bases);
+    }
     let zero = zero_sequence(branch, detail, bases);
     let impedance = branch.impedance.on_base(bases.kv[1], bases.mva);
     let half_charging = branch.charging.on_base(bases.kv[1], bases.mva) * 0.5;
@@ -175,6 +179,33 @@ pub(super) fn three_phase(branch: &Branch, bases: Bases) -> TwoPort<PhaseMatrix>
     model
 }
 
+/// The model of a branch that says itself how its conductors meet the nodes.
+fn wired(
+    branch: &Branch,
+    detail: &PhaseDetail,
+    wiring: &Wiring,
+    bases: Bases,
+) -> TwoPort<PhaseMatrix> {
+    let mut ratio = [0, 1].map(|end| wiring.matrix(end));
+    for (k, entry) in ratio[0].iter_mut().enumerate() {
+        *entry /= branch.ratio * detail.phase_ratios[k / 3];
+    }
+    let (impedance, charging) = given_matrices(detail, bases);
+    let each = branch.charging.on_base(bases.kv[1], bases.mva);
+    let charging = charging.unwrap_or(IDENTITY.map(|entry| entry * each));
+    let shunt = [0, 1].map(|end| {
+        let seen = if charging == [ZERO; 9] {
+            charging
+        } else {
+            matrix::product(&matrix::adjoint(&ratio[end]), &matrix::product(&charging, &ratio[end]))
+        };
+        std::array::from_fn(|k| {
+            seen[k] * 0.5 + wiring.shunts[end][k / 3][k % 3].on_base(bases.kv[end], bases.mva)
+        })
+    });
+    TwoPort { ratio, impedance: impedance.unwrap_or([ZERO; 9]), shunt }
+}
+
 /// Says what is wrong with a branch's own figures, if anything.
 #[inline]
 pub(super) fn fault(branch: &Branch, bases: Bases, three_phase: bool) -> Option<String> {
@@ -207,6 +238,12 @@ pub(super) fn fault(branch: &Branch, bases: Bases, three_phase: bool) -> Option<
         detail.phase_ratios.iter().find(|ratio| !(ratio.is_finite() && **ratio > 0.0))
     {
         return Some(format!("the ratio of one phase is {ratio}, and must be positive"));
+    }
+    if let Some(wiring) = &detail.wiring {
+        let model = wired(branch, detail, wiring, bases);
+        let mut figures =
+            model.ratio.into_iter().chain(model.shunt).chain([model.impedance]).flatten();
+        return (!figures.all(finite)).then(|| not_finite(bases));
     }
     let mixes_phases = detail.windings != [Winding::GroundedWye; 2] || branch.shift_deg != 0.0;
     if three_phase && detail.conductors != 0b111 && mixes_phases {
