@@ -102,6 +102,8 @@ mod pages {
         three_phase: "../docs/three-phase.md",
         observability: "../docs/observability.md",
         grid_files: "../docs/grid-files.md",
+        opendss: "../docs/opendss.md",
+        power_flow: "../docs/power-flow.md",
         tables: "../docs/tables.md",
         planning: "../docs/planning.md",
         relaxation: "../docs/relaxation.md",

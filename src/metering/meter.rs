@@ -135,12 +135,20 @@ impl Meter {
             Some(phase) if phase.is_delta() && !quantity.is_voltage() => {
                 let has_leg =
                     terminal == Terminal::Bus && topology.loaded[bus] >> phase.slot() & 1 == 1;
+                if !has_leg && quantity.power_part().is_some() && meter.spans_legs(grid) {
+                    return Ok(Some(Self { phase: None, ..meter }));
+                }
                 has_leg
                     .then_some(Some(meter))
                     .ok_or_else(|| refuse("there is no delta load between those phases"))
             }
             _ => Ok(Some(meter)),
         }
+    }
+
+    /// Whether it reads across both legs of a split-phase service.
+    fn spans_legs(&self, grid: &Grid) -> bool {
+        self.phase == Some(Phase::AB) && grid.is_split_phase(self.bus(&grid.network().topology))
     }
 
     /// The network's bus whose voltage it sees.
@@ -157,6 +165,8 @@ impl Meter {
     #[inline]
     pub fn scale(&self, grid: &Grid) -> f64 {
         match self.quantity {
+            // The equations take √3 legs' voltages for 1 pu between two nodes, where these have two.
+            Quantity::VoltagePu if self.spans_legs(grid) => 3.0_f64.sqrt() / 2.0,
             Quantity::VoltagePu => 1.0,
             Quantity::VoltageAngleDeg => 1.0_f64.to_degrees(),
             Quantity::ActivePowerKw | Quantity::ReactivePowerKvar => grid.network().base_kva,

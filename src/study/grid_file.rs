@@ -21,6 +21,7 @@ pub(super) enum Content {
     Matpower(Arc<[u8]>),
     Pgm(Box<PgmModel>),
     Pandapower(Box<PandapowerNet>),
+    OpenDss(Grid),
 }
 
 impl GridFile {
@@ -37,6 +38,11 @@ impl GridFile {
             Content::Pandapower(Box::new(formats::read_pandapower(&bytes).map_err(in_file(name))?))
         } else if formats::is_pgm(&bytes) {
             Content::Pgm(Box::new(formats::read_pgm(&bytes).map_err(in_file(name))?))
+        } else if formats::is_opendss(name, &bytes) {
+            // The master may be a pipe, which can be read only once. The reader's errors name their own file.
+            let mut master = Some(bytes);
+            let open = |path: &str| master.take().map_or_else(|| open(path), Ok);
+            Content::OpenDss(formats::read_opendss(name, open)?)
         } else {
             Content::Matpower(bytes.into())
         };
@@ -62,6 +68,7 @@ impl GridFile {
         let grid = match &self.content {
             Content::Matpower(bytes) if three_phase => formats::read_three_phase_grid(bytes),
             Content::Matpower(bytes) => formats::read_grid(bytes),
+            Content::OpenDss(grid) => Ok(grid.clone()),
             Content::Pandapower(net) => net.clone().three_phase(three_phase).grid(),
             Content::Pgm(model) => model.clone().three_phase(three_phase).grid(),
         };
