@@ -287,7 +287,7 @@ impl<'a> SnapshotEstimate<'a> {
     }
 
     /// The sum of some meters of this snapshot's grid.
-    fn measure(&self, meters: &[Meter]) -> Measured {
+    pub(crate) fn measure(&self, meters: &[Meter]) -> Measured {
         let (snapshots, state) = (self.snapshot..self.snapshot + 1, self.state());
         match &self.estimate.parts.basis {
             Basis::Solved(solved) => solved.measure(snapshots, meters),

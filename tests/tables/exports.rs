@@ -112,6 +112,7 @@ fn unclear_exports_are_refused_and_other_columns_are_reported() {
     for (csv, expected) in [
         ("time,bus,Active power\n10:00,822,1\n", "\"Active power\" has no unit"),
         ("time,bus,Import kWh T1\n10:00,822,1\n", "has the word \"t1\""),
+        ("time,bus,Import kWh X1\n10:00,822,1\n", "has the word \"x1\""),
         ("time,bus,Reactive power (kW)\n10:00,822,1\n", "does not fit"),
         ("time,bus,Import kW,Load kW\n10:00,822,1,1\n", "all give the active power"),
         (

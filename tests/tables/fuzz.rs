@@ -1,6 +1,6 @@
 //! Damaged tables give an error or sound readings, and never a panic.
 //!
-//! `FUZZ_CASES=1000000 cargo test --test tables_fuzz` searches for longer.
+//! `FUZZ_CASES=1000000 cargo test --test tables fuzz` searches for longer.
 
 use feederscope::{
     Accuracy, Snapshot, feeders,
@@ -8,6 +8,8 @@ use feederscope::{
 };
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+
+use super::{support, workbooks};
 
 const READINGS: &str = "Title\ntime,bus,phase,to_bus,quantity,value,sigma
 2026-10-25T02:00:00.5,800,a,802,i_a,\"1,091.5\",11
@@ -62,11 +64,11 @@ const PIECES: [&str; 32] = [
 ];
 
 /// Damaged copies of a table.
-fn mutants(seed: u64, text: &str) -> impl Iterator<Item = Vec<u8>> {
+fn mutants(seed: u64, text: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     let cases = std::env::var("FUZZ_CASES").map_or(2000, |cases| cases.parse().unwrap());
     let mut random = ChaCha8Rng::seed_from_u64(seed);
     (0..cases).map(move |_| {
-        let mut bytes = text.as_bytes().to_vec();
+        let mut bytes = text.to_vec();
         for _ in 0..random.random_range(1..4) {
             let [at, other] = [(); 2].map(|()| random.random_range(0..=bytes.len()));
             let end = (at + random.random_range(0..4)).min(bytes.len());
@@ -97,7 +99,7 @@ fn is_sound(snapshots: &[Snapshot]) -> bool {
 fn fuzz(seed: u64, text: &str, read: impl Fn(&[u8]) -> feederscope::Result<Vec<Snapshot>>) {
     read(text.as_bytes()).unwrap();
     let mut outcomes = [0; 2];
-    for bytes in mutants(seed, text) {
+    for bytes in mutants(seed, text.as_bytes()) {
         let result = read(&bytes);
         assert!(result.as_deref().map_or(true, is_sound), "{:?}", String::from_utf8_lossy(&bytes));
         outcomes[usize::from(result.is_ok())] += 1;
@@ -136,4 +138,37 @@ fn exports_and_meter_tables() {
     fuzz(6, METERS, |bytes| {
         Ok(export.clone().meter_table(bytes).read(EXPORT.as_bytes())?.snapshots)
     });
+}
+
+#[test]
+fn layouts_of_exports() {
+    let export = support::export().sign(Sign::Consumption).skip_unknown_meters(true);
+    let obis =
+        "MPRN,From,To,Duration,OBIS,Value,Unit\nA1,2026-03-29 01:30,01:45,15,1-0:1.29.1*255,5,Wh
+A1,2026-03-29 01:45,03:00,15,1-0:1.29.2,5,Wh\nA1,2026-03-29 01:45,03:00,15,32.7.0,230,V\n";
+    let files = [
+        "export-row-per-register/export.csv",
+        "export-row-per-register/esb.csv",
+        "export-tariff-registers/export.csv",
+        "export-mixed-intervals-on-bus/export.csv",
+        "export-wide-layouts/export.csv",
+        "export-wide-layouts/matrix.csv",
+        "export-wide-layouts/greenbutton.csv",
+        "export-wide-layouts/nem12.csv",
+    ];
+    for (seed, text) in (7..).zip(files.map(support::file).into_iter().chain([obis.into()])) {
+        fuzz(seed, &text, |bytes| Ok(export.read_all([("A1.csv", bytes)])?.snapshots));
+    }
+}
+
+#[test]
+fn workbooks() {
+    let export = support::export();
+    let sheet = workbooks::sheet(&workbooks::ROWS);
+    let read = |bytes: &[u8]| Ok(export.read(bytes)?.snapshots);
+    fuzz(20, &sheet, |sheet| read(&workbooks::pack(&[("Data", sheet)])));
+    let packed = workbooks::pack(&[("Data", sheet.as_bytes())]);
+    for bytes in mutants(21, &packed) {
+        assert!(read(&bytes).as_deref().map_or(true, is_sound));
+    }
 }

@@ -155,3 +155,58 @@ fn faults_of_unmetered_loads_name_their_line() {
         assert!(message.contains(expected), "{message}");
     }
 }
+
+#[test]
+fn a_position_is_that_of_a_branch_or_a_shunt() {
+    let rows = "0,1,,2,tap,-3,\n0,2,,3,State,open,\n0,3,,,position,ON,0.1\n";
+    let snapshots = read_readings(format!("{HEADER}{rows}")).unwrap();
+    let found: Vec<_> =
+        snapshots[0].readings.iter().map(|r| (r.sensor.clone(), r.value, r.sigma)).collect();
+    let position = feederscope::Sensor::position;
+    assert_eq!(
+        found,
+        [
+            (position(Site::flow(1, 2)), -3.0, 0.0),
+            (position(Site::flow(2, 3)), 0.0, 0.0),
+            (position(Site::shunt(3)), 1.0, 0.1)
+        ]
+    );
+}
+
+#[test]
+fn several_files_form_one_series_and_an_unknown_phase_is_a_filed_one() {
+    let load = feederscope::Load::new((3, Phase::C), 1.0, 0.0);
+    let grid = super::support::grid().to_builder().load(load).build().unwrap();
+    let first = format!("{HEADER}0,3,?,,p_kw,1,1\n1,3,unknown,,p_kw,2,1\n");
+    let second = format!("{HEADER}1,3,?,,p_kw,2,1\n2,2,?,,p_kw,3,1\n");
+    let dialect = feederscope::formats::Dialect::new();
+    let data = dialect.read_readings_for(&grid, [("a", &first), ("b", &second)]).unwrap();
+    let sites = [Site::from((3, Phase::C)), (2, Phase::A).into()];
+    let found: Vec<_> =
+        data.snapshots.iter().flat_map(|s| &s.readings).map(|r| &r.sensor.site).collect();
+    assert_eq!(found, [&sites[0], &sites[0], &sites[1]]);
+    assert_eq!(data.unknown_phases, sites);
+    let faulty = [("a", first), ("b", second.replace(",3,1", ",x,1"))];
+    let message = dialect.read_readings_for(&grid, faulty).unwrap_err().to_string();
+    assert!(message.starts_with("readings \"b\", line 3"), "{message}");
+}
+
+#[test]
+fn billed_energy_is_on_the_clock_of_the_readings() {
+    let dialect = feederscope::formats::Dialect::new().time_zone("+02:00");
+    let bills =
+        dialect.read_billed_energy("Bus;From;To;kWh\n7;01.06.2026;02.06.2026;12,5\n").unwrap();
+    let [bill] = &bills[..] else { panic!("{bills:?}") };
+    assert_eq!(
+        (&bill.place, bill.from_s, bill.to_s, bill.energy_kwh),
+        (&7.into(), 1_780_264_800.0, 1_780_351_200.0, 12.5)
+    );
+    let periods = "bus,from,to,kwh\n1,2026-05-01,2026-05-31,1\n2,2026-05-01,2026-06-01,1
+3,2026-05-04,2026-05-10,1\n3,2026-05-11,2026-05-20,1\n3,2026-05-20,2026-05-22 12:00,1\n";
+    let bills = dialect.read_billed_energy(periods).unwrap();
+    let days: Vec<_> = bills.iter().map(|bill| (bill.to_s - bill.from_s) / 86_400.0).collect();
+    assert_eq!(days, [31.0, 31.0, 7.0, 9.0, 2.5]);
+    let message =
+        dialect.read_billed_energy("bus,from,to,kwh\n7,2026-06-02,2026-06-01,1\n").unwrap_err();
+    assert!(message.to_string().contains("line 2: its period must end"), "{message}");
+}

@@ -175,3 +175,47 @@ fn distinct_moments_stay_apart() {
         assert_eq!(read(&Dialect::new(), &rows).unwrap().len(), 2, "{rows:?}");
     }
 }
+
+#[test]
+fn an_offset_counts_east_however_it_is_spelt() {
+    let rows = [("2026-06-01 10:00 GMT+1", 1), ("2026-06-01 10:00", 2)];
+    for zone in ["GMT+1", "gmt +01:00", "UTC+1", "+0100", "CET+1", "CET-1"] {
+        assert_eq!(read(&Dialect::new().time_zone(zone), &rows).unwrap().len(), 1, "{zone}");
+    }
+    let rows = [("2026-06-01 15:00Z", 1), ("2026-06-01 10:00", 2)];
+    for zone in ["GMT-5", "EST-5", "EST5"] {
+        assert_eq!(read(&Dialect::new().time_zone(zone), &rows).unwrap().len(), 1, "{zone}");
+    }
+    let message = read(&Dialect::new().time_zone("MEZ+1"), &rows).unwrap_err().to_string();
+    assert!(message.contains("east or west"), "{message}");
+}
+
+#[test]
+fn an_hour_that_repeats_before_midnight_is_not_merged() {
+    let csv = super::support::file("repeated-hour-midnight/r.csv");
+    let santiago = Dialect::new().time_zone("<-04>4<-03>,M9.1.6/24,M4.1.6/24");
+    assert_eq!(steps_s(&santiago.read_readings(&csv).unwrap()), [1800.0; 5]);
+    // Only the system's database knows of Chile.
+    if jiff::tz::TimeZone::get("America/Santiago").is_ok() {
+        assert!(
+            Dialect::new().read_readings(&csv).unwrap_err().to_string().contains("`time_zone`")
+        );
+    }
+    // On another day, two rows for one time are two meters.
+    assert_eq!(Dialect::new().read_readings(csv.replace("-04-", "-06-")).unwrap().len(), 4);
+}
+
+#[test]
+fn the_moment_of_a_change_may_be_written_on_the_old_clock() {
+    let berlin = Dialect::new().time_zone(BERLIN);
+    for (day, times) in [
+        ("03-29", &["01:30", "02:00", "03:30"][..]),
+        ("10-25", &["02:00", "02:30", "03:00", "02:30", "03:00", "03:30"]),
+    ] {
+        let times: Vec<_> = times.iter().map(|time| format!("2026-{day} {time}")).collect();
+        let snapshots = of_one_bus(&berlin, &times.iter().map(String::as_str).collect::<Vec<_>>());
+        assert_eq!(steps_s(&snapshots.unwrap()), vec![1800.0; times.len() - 1]);
+    }
+    let standard = of_one_bus(&berlin, &["2026-03-29 02:00", "2026-03-29 03:00"]);
+    assert!(standard.unwrap_err().to_string().contains("is skipped"));
+}

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use encoding_rs::Encoding;
 use jiff::tz::{Offset, TimeZone};
 
-use super::{stamp, text};
+use super::{clock::stamp, text};
 use crate::error::{Error, Result};
 
 /// The order of day and month in a date such as `01/06/2026`.
@@ -46,6 +46,7 @@ pub enum DecimalMark {
 pub struct Dialect {
     encoding: Option<String>,
     time_zone: Option<String>,
+    pub(super) sheet: Option<String>,
     pub(super) decimal_mark: Option<DecimalMark>,
     pub(super) date_order: Option<DateOrder>,
     pub(super) align_s: Option<f64>,
@@ -76,11 +77,17 @@ impl Dialect {
         self
     }
 
-    /// Sets the zone of times that have no offset: an offset such as `+01:00`, a POSIX rule such as
+    /// Sets the zone of times that have no offset: an offset east of Greenwich such as `+01:00` or `GMT+1`, a POSIX rule such as
     /// `CET-1CEST,M3.5.0,M10.5.0/3`, or a name such as `Europe/Berlin`, which is looked up in the system's
     /// time zone database.
     pub fn time_zone(mut self, zone: impl Into<String>) -> Self {
         self.time_zone = Some(zone.into());
+        self
+    }
+
+    /// Reads only this sheet of a workbook. By default, readings come from every sheet that has their header.
+    pub fn sheet(mut self, name: impl Into<String>) -> Self {
+        self.sheet = Some(name.into());
         self
     }
 
@@ -109,20 +116,26 @@ impl Dialect {
 
     pub(super) fn zone(&self) -> Result<Option<TimeZone>> {
         let Some(name) = &self.time_zone else { return Ok(None) };
-        // `CET` names a zone with daylight saving, so only digits and UTC itself are taken as fixed.
-        let is_fixed = name.starts_with(['+', '-']) || name.to_ascii_uppercase().starts_with("UTC");
-        let offset = stamp::offset(&name.to_ascii_lowercase()).filter(|_| is_fixed);
+        let refuse = |cause: &str| Error::option("time_zone", format!("{name:?} {cause}"));
+        let plain = name.to_ascii_lowercase().replace(' ', "");
+        let (letters, signed) =
+            plain.split_at(plain.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(plain.len()));
+        // `CET` names a zone with daylight saving, so only digits and UTC itself are taken as fixed. In
+        // `CET+1` they repeat the zone's offset, while a POSIX rule would count them to the west.
+        let offset = match (letters, stamp::offset(signed)) {
+            ("utc" | "gmt" | "z", _) if signed.is_empty() => Some(0),
+            ("" | "utc" | "gmt" | "ut", offset) => offset,
+            (_, Some(offset)) if stamp::offset(letters) == Some(offset) => Some(offset),
+            (_, Some(_)) if signed.starts_with('+') => {
+                return Err(refuse("may count east or west; give a plain offset such as +01:00"));
+            }
+            _ => None,
+        };
         let zone = offset
             .and_then(|seconds| Offset::from_seconds(seconds).ok().map(TimeZone::fixed))
             .or_else(|| TimeZone::get(name).or_else(|_| TimeZone::posix(name)).ok());
         zone.map(Some).ok_or_else(|| {
-            Error::option(
-                "time_zone",
-                format!(
-                    "{name:?} is no offset such as +01:00, and no zone that this system \
-                knows, such as Europe/Berlin"
-                ),
-            )
+            refuse("is no offset such as +01:00, and no zone that this system knows, such as Europe/Berlin")
         })
     }
 }

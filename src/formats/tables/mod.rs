@@ -1,22 +1,26 @@
 //! Tables: readings, meter exports, unmetered loads and results.
 
-mod align;
+mod billing;
 pub(super) mod cell;
 mod clock;
 mod dialect;
 mod export;
+mod files;
 mod number;
 mod plot;
 mod readings;
 mod results;
 mod site;
-mod stamp;
+mod stream;
 mod table;
 pub(crate) mod text;
 mod unmetered;
+mod workbook;
 
+pub use billing::Bill;
 pub use dialect::{DateOrder, DecimalMark, Dialect};
 pub use export::{MeterData, MeterExport, Sign, VoltageBasis};
 pub use readings::read_readings;
-pub use results::ResultTable;
+pub use results::{ResultFormat, ResultTable, ResultWriter};
+pub use stream::ReadingStream;
 pub use unmetered::read_unmetered;

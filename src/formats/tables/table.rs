@@ -20,8 +20,9 @@ const MAX_ROWS_TO_HEADER: usize = 100;
 /// And within this many bytes, so that a file without one is refused at once.
 const MAX_BYTES_TO_HEADER: usize = 1 << 18;
 
-/// The most columns. A wide export has some dozens.
+/// The most columns of a table with a row for each value, and of an export, which is a spreadsheet's limit.
 const MAX_COLUMNS: usize = 1000;
+pub(super) const MAX_EXPORT_COLUMNS: usize = 16_384;
 
 /// The cells of a row of units, as [`key`] spells them.
 const UNITS: [&str; 30] = [
@@ -35,12 +36,14 @@ const TOTALS: [&str; 5] = ["total", "totals", "grandtotal", "sum", "summe"];
 
 /// A table whose header has been found.
 pub(super) struct Table<'a> {
-    format: &'static str,
+    pub format: &'a str,
     text: &'a str,
     separator: u8,
-    header_line: usize,
+    pub header_line: usize,
     /// Where the rows start in the text.
-    body: usize,
+    pub body: usize,
+    /// How many lines of the file are left out of the text, just above the rows.
+    pub skipped_lines: usize,
     /// The columns' names as written.
     pub names: Vec<String>,
     /// The cells of a row of units below the names, or empty ones.
@@ -59,8 +62,19 @@ impl<'a> Table<'a> {
     /// Takes as the header the first row, and the separator, that give the most names that are `known`.
     pub fn find(
         text: &'a str,
-        format: &'static str,
+        format: &'a str,
         expected: &str,
+        known: impl Fn(&str) -> bool,
+    ) -> Result<Self> {
+        Self::find_wide(text, format, expected, MAX_COLUMNS, known)
+    }
+
+    /// The same with another limit on the columns.
+    pub fn find_wide(
+        text: &'a str,
+        format: &'a str,
+        expected: &str,
+        most_columns: usize,
         known: impl Fn(&str) -> bool,
     ) -> Result<Self> {
         let head = &text.as_bytes()[..text.len().min(MAX_BYTES_TO_HEADER)];
@@ -74,7 +88,8 @@ impl<'a> Table<'a> {
                 if !is_read || (body == head.len() && body < text.len()) {
                     break;
                 }
-                let score = record.iter().filter(|name| known(cell::trim(name))).count();
+                let score =
+                    record.iter().take(most_columns).filter(|name| known(cell::trim(name))).count();
                 if score > best.as_ref().map_or(0, |best| best.0) {
                     let mut names: Vec<_> =
                         record.iter().map(|name| cell::trim(name).to_owned()).collect();
@@ -85,7 +100,16 @@ impl<'a> Table<'a> {
                     let units = vec![String::new(); names.len()];
                     best = Some((
                         score,
-                        Self { format, text, separator, header_line, body, names, units },
+                        Self {
+                            format,
+                            text,
+                            separator,
+                            header_line,
+                            body,
+                            skipped_lines: 0,
+                            names,
+                            units,
+                        },
                     ));
                 }
             }
@@ -101,9 +125,9 @@ impl<'a> Table<'a> {
             };
             return Err(Error::parse(format, None, cause));
         };
-        if table.names.len() > MAX_COLUMNS {
+        if table.names.len() > most_columns {
             return Err(table.header_error(format!(
-                "it has {} columns, and the limit is {MAX_COLUMNS}",
+                "it has {} columns, and the limit is {most_columns}",
                 table.names.len()
             )));
         }
@@ -128,6 +152,13 @@ impl<'a> Table<'a> {
             }
             self.body += reader.position().byte() as usize;
         }
+    }
+
+    /// The cells of the lines above the header.
+    pub fn title(&self) -> impl Iterator<Item = Vec<&'a str>> {
+        let separator = char::from(self.separator);
+        let lines = self.text.lines().take(self.header_line - 1);
+        lines.map(move |line| line.split([separator, ':']).map(cell::trim).collect())
     }
 
     /// An error at a line.
@@ -155,6 +186,11 @@ impl<'a> Table<'a> {
         Ok(None)
     }
 
+    /// The error for a table without rows.
+    pub fn empty(&self) -> Error {
+        self.header_error("there are no rows below the header")
+    }
+
     pub fn required(&self, names: &[&str]) -> Result<usize> {
         self.column(names)?.ok_or_else(|| self.missing(names[0]))
     }
@@ -172,6 +208,15 @@ impl<'a> Table<'a> {
         columns: &[usize],
         given: Option<DecimalMark>,
     ) -> Result<DecimalMark> {
+        Ok(self.shown_decimal_mark(columns, given)?.0)
+    }
+
+    /// The same, and whether it was given or shown.
+    pub fn shown_decimal_mark(
+        &self,
+        columns: &[usize],
+        given: Option<DecimalMark>,
+    ) -> Result<(DecimalMark, bool)> {
         let usual = match self.separator {
             b',' => Some(DecimalMark::Point),
             b';' => Some(DecimalMark::Comma),
@@ -200,7 +245,7 @@ impl<'a> Table<'a> {
         }
         match (shown, doubt) {
             (None, Some(doubt)) if !has_usual => Err(doubt),
-            _ => Ok(shown.or(usual).unwrap_or(DecimalMark::Point)),
+            _ => Ok((shown.or(usual).unwrap_or(DecimalMark::Point), shown.is_some())),
         }
     }
 
@@ -210,7 +255,7 @@ impl<'a> Table<'a> {
             table: self,
             reader: reader(&bytes[self.body..], self.separator),
             record: StringRecord::new(),
-            counted: (self.body, 1 + line_ends(&bytes[..self.body])),
+            counted: (self.body, 1 + self.skipped_lines + line_ends(&bytes[..self.body])),
         }
     }
 }
@@ -304,6 +349,16 @@ impl Row<'_> {
     #[inline]
     pub fn cell(&self, column: impl Into<Option<usize>>) -> &str {
         column.into().and_then(|column| self.record.get(column)).map_or("", cell::trim)
+    }
+
+    /// How many cells it has.
+    pub fn width(&self) -> usize {
+        self.record.len()
+    }
+
+    /// What its file is called in messages.
+    pub fn format(&self) -> &str {
+        self.table.format
     }
 
     /// A cell that must not be empty.

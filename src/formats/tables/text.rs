@@ -14,8 +14,14 @@ const SNIFFED_BYTES: usize = 4096;
 
 /// The first bytes of files that get mistaken for text, and what to do about each.
 const SIGNATURES: [(&[u8], &str); 6] = [
-    (b"PK\x03\x04", "a zip archive or a spreadsheet workbook; unpack it, or save the sheet as CSV"),
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the sheet as CSV"),
+    (
+        b"PK\x03\x04",
+        "a zip archive, or a workbook that is damaged or no .xlsx; unpack it, or save the sheet as CSV",
+    ),
+    (
+        b"\xd0\xcf\x11\xe0",
+        "an old or a password-protected Excel workbook; save it as plain .xlsx, or save the sheet as CSV",
+    ),
     (b"\x1f\x8b", "compressed with gzip; unpack it first"),
     (b"PAR1", "a Parquet file; export it as CSV"),
     (b"%PDF-", "a PDF document"),

@@ -63,7 +63,7 @@ impl Dialect {
     /// # Errors
     /// As there, and names an option that is out of range.
     pub fn read_unmetered(&self, bytes: impl AsRef<[u8]>) -> Result<Vec<UnmeteredLoad>> {
-        let text = self.decode(bytes.as_ref(), FORMAT)?;
+        let text = self.only_table(bytes.as_ref(), FORMAT, &[&BUS, &FIGURES])?;
         let names = [&BUS[..], &PHASE, &FIGURES].concat();
         let table = Table::find(&text, FORMAT, "bus, drift_kw and drift_kvar", |name| {
             is_named(name, &names)

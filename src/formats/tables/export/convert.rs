@@ -1,19 +1,19 @@
 //! From an export's volts and energies to per unit and power, meter by meter.
 
-use std::ops::RangeInclusive;
+use std::{collections::BTreeMap, ops::RangeInclusive};
 
 use super::{
-    MeterExport, Rows, VoltageBasis,
-    channels::Channels,
-    header::{Column, Form},
+    MeterExport, VoltageBasis,
+    header::{Column, Form, Part},
+    intervals::{during_steps, is_about, usual_interval},
     meters::Meter,
+    tracks::{Rows, Sample, Track},
 };
 use crate::{
-    error::{Error, Result},
+    error::Result,
     formats::tables::{
-        align::{Timeline, median},
         cell::quote,
-        table::Table,
+        clock::{Edge, median},
     },
     id::list,
     metering::Quantity,
@@ -21,14 +21,6 @@ use crate::{
 
 /// A meter that never reads within this has a wrong unit, basis or bus. The range excludes √3 and 1/√3.
 const PLAUSIBLE_PU: RangeInclusive<f64> = 0.7..=1.35;
-
-/// The intervals that meters are set to, in minutes.
-const USUAL_INTERVALS_MIN: [f64; 12] =
-    [1.0, 2.0, 3.0, 5.0, 6.0, 10.0, 15.0, 20.0, 30.0, 60.0, 120.0, 1440.0];
-
-/// A step within this share of a usual interval is that interval, stamped by an unsteady clock. It is less
-/// than half the distance between any two of them.
-const CLOCK_SLACK: f64 = 0.09;
 
 /// With fewer steps, one lost row could double a meter's median step, so it takes the whole file's.
 const LEAST_OWN_STEPS: usize = 4;
@@ -42,127 +34,95 @@ const RISES_PER_FALL: usize = 8;
 
 pub(super) struct Converter<'a> {
     pub export: &'a MeterExport,
-    pub table: &'a Table<'a>,
-    pub channels: &'a Channels,
-    pub timeline: &'a Timeline,
+    pub rows: Rows<'a>,
+    /// Whether the rows that marked their starts now mark their ends.
+    pub is_at_ends: bool,
+}
+
+/// What the times between rows were taken to show.
+#[derive(Default)]
+struct Inferred {
+    intervals_s: Vec<f64>,
+    doubts: usize,
 }
 
 impl Converter<'_> {
-    /// Converts the values in place, and returns the rows that count, by meter and time.
-    pub fn run(&self, data: &mut Rows, notes: &mut Vec<String>) -> Result<Vec<usize>> {
-        let order = self.distinct_rows(data, notes)?;
-        let entries = &self.timeline.entries;
-        let by_meter = || order.chunk_by(|&a, &b| entries[a].series == entries[b].series);
-        let mut steps: Vec<_> =
-            self.timeline.steps_s.iter().filter(|step| step.1 > 0).map(|step| step.0).collect();
-        let usual_step_s = median(&mut steps);
-        let mut inferred_s = Vec::new();
-        for (index, (_, column)) in self.channels.columns.iter().enumerate() {
-            if column.form == Form::Energy && column.is_register.is_none() {
-                self.refuse_register(data, index, by_meter())?;
-            }
-            for rows in by_meter() {
-                let series = entries[rows[0]].series as usize;
-                if column.quantity == Quantity::VoltagePu {
-                    self.convert_voltage(data, index, series, rows)?;
-                } else if column.form == Form::Energy {
-                    let (own_s, count) = self.timeline.steps_s[series];
-                    let step_s =
-                        usual_interval(if count >= LEAST_OWN_STEPS { own_s } else { usual_step_s });
-                    if self.convert_energy(data, index, rows, step_s)? {
-                        inferred_s.push(step_s);
+    /// Converts the values in place.
+    pub fn run(
+        &self,
+        meters: &[Meter],
+        tracks: &mut [Vec<Track<'_>>],
+        notes: &mut Vec<String>,
+    ) -> Result<()> {
+        self.find_registers(tracks, notes)?;
+        let mut steps_s = vec![Vec::new(); self.rows.collected.files.len()];
+        for (series, step) in self.rows.collected.series.iter().zip(&self.rows.timeline.steps_s) {
+            steps_s[series.registers.file].extend((step.1 > 0).then_some(step.0));
+        }
+        let usual_steps_s: Vec<_> = steps_s.iter_mut().map(|steps| median(steps)).collect();
+        let (mut inferred, mut doubtful) = (Inferred::default(), Vec::new());
+        for (meter, tracks) in meters.iter().zip(tracks) {
+            let doubts = inferred.doubts;
+            for alike in tracks.chunk_by_mut(|a, b| a.column.quantity == b.column.quantity) {
+                if alike[0].column.quantity == Quantity::VoltagePu {
+                    alike.iter_mut().try_for_each(|track| self.convert_voltage(meter, track))?;
+                } else if alike.iter().any(|track| track.column.form == Form::Energy) {
+                    let intervals = self.intervals(alike, usual_steps_s[alike[0].registers.file]);
+                    for track in alike.iter_mut().filter(|track| track.column.form == Form::Energy)
+                    {
+                        self.convert_energy(track, intervals.as_deref(), &mut inferred)?;
                     }
                 }
             }
+            doubtful.extend((inferred.doubts > doubts).then_some(&meter.id));
         }
-        inferred_s.sort_by(f64::total_cmp);
-        inferred_s.dedup();
-        if !inferred_s.is_empty() {
+        if !inferred.intervals_s.is_empty() {
+            inferred.intervals_s.sort_by(f64::total_cmp);
             notes.push(format!(
                 "energy is counted over the time between a meter's rows: {} s",
-                list(inferred_s)
+                list(inferred.intervals_s)
             ));
         }
-        Ok(order)
-    }
-
-    /// Exports that overlap repeat rows. A meter with two different rows for one time is an error.
-    fn distinct_rows(&self, data: &Rows, notes: &mut Vec<String>) -> Result<Vec<usize>> {
-        let slot = |row: usize| (self.timeline.entries[row].series, self.timeline.snapshot_of[row]);
-        let width = self.channels.columns.len();
-        let bits =
-            |row: usize| data.values[row * width..][..width].iter().map(|value| value.to_bits());
-        let mut order: Vec<usize> = (0..data.lines.len()).collect();
-        order.sort_by_cached_key(|&row| slot(row));
-        if let Some(pair) = order
-            .windows(2)
-            .find(|pair| slot(pair[0]) == slot(pair[1]) && bits(pair[0]).ne(bits(pair[1])))
-        {
-            let meter = &data.meters[slot(pair[0]).0 as usize].id;
-            return Err(self.table.error(
-                data.lines[pair[1]],
-                format!(
-                    "meter {meter} has other values for this time on line {}; if the \
-                    clocks went back, give the option `time_zone`",
-                    data.lines[pair[0]]
-                ),
-            ));
-        }
-        order.dedup_by_key(|row| slot(*row));
-        if order.len() < data.lines.len() {
+        if !doubtful.is_empty() {
             notes.push(format!(
-                "rows that repeat another, and count once: {}",
-                data.lines.len() - order.len()
+                "values left out as the times do not show whether rows are lost or the interval has changed: {}, of the meters {}",
+                inferred.doubts,
+                list(doubtful)
             ));
         }
-        Ok(order)
+        Ok(())
     }
 
-    fn name(&self, index: usize) -> String {
-        quote(&self.table.names[self.channels.columns[index].0])
-    }
-
-    fn convert_voltage(
-        &self,
-        data: &mut Rows,
-        index: usize,
-        series: usize,
-        rows: &[usize],
-    ) -> Result<()> {
-        let cells = || rows.iter().map(|row| (*row, row * self.channels.columns.len() + index));
+    fn convert_voltage(&self, meter: &Meter, track: &mut Track<'_>) -> Result<()> {
         // Meters write 0 V for a value that they do not have.
-        for (_, cell) in cells() {
-            if data.values[cell] == 0.0 {
-                data.values[cell] = f64::NAN;
-            }
-        }
-        let Some((row, first)) = cells().find(|&(_, cell)| !data.values[cell].is_nan()) else {
+        track
+            .samples
+            .iter_mut()
+            .filter(|sample| sample.value == 0.0)
+            .for_each(|sample| sample.value = f64::NAN);
+        let Some(first) = track.samples.iter().find(|sample| !sample.value.is_nan()) else {
             return Ok(());
         };
-        let (meter, column) = (&data.meters[series], self.channels.columns[index].1);
         let fault = |cause: String| {
-            self.table.error(
-                data.lines[row],
-                format!("column {} of meter {}: {cause}", self.name(index), meter.id),
+            self.rows.error(
+                first,
+                format!("column {} of meter {}: {cause}", quote(track.name), meter.id),
             )
         };
-        let nominal = if column.form == Form::Volts {
-            self.nominal_v(meter, column).map_err(fault)?
+        let nominal = if track.column.form == Form::Volts {
+            self.nominal_v(meter, track.column).map_err(fault)?
         } else {
             1.0
         };
-        if !cells().any(|(_, cell)| PLAUSIBLE_PU.contains(&(data.values[cell] / nominal))) {
+        if !track.samples.iter().any(|sample| PLAUSIBLE_PU.contains(&(sample.value / nominal))) {
             return Err(fault(format!(
-                "{} is {:.3} pu at {}; check the unit, the bus and the option `volts`, or give \
-                 the meter a nominal_v",
-                data.values[first],
-                data.values[first] / nominal,
+                "{} is {:.3} pu at {}; check the unit, the bus and the option `volts`, or give the meter a nominal_v",
+                first.value,
+                first.value / nominal,
                 meter.site
             )));
         }
-        for (_, cell) in cells() {
-            data.values[cell] /= nominal;
-        }
+        track.samples.iter_mut().for_each(|sample| sample.value /= nominal);
         Ok(())
     }
 
@@ -171,96 +131,173 @@ impl Converter<'_> {
         if let Some(nominal_v) = meter.nominal_v {
             return Ok(nominal_v);
         }
-        let bus = meter.site.bus().and_then(|bus| self.export.grid.bus(bus));
-        let line_to_line =
-            bus.map(|bus| 1e3 * bus.nominal_kv).filter(|volts| *volts > 0.0).ok_or_else(|| {
+        let grid = &self.export.grid;
+        let bus = meter.site.bus().and_then(|bus| grid.bus_index(bus));
+        let nominal = bus
+            .map(|bus| 1e3 * grid.buses()[bus].nominal_kv)
+            .filter(|volts| *volts > 0.0)
+            .ok_or_else(|| {
                 format!(
                     "the grid has no nominal voltage at {}; give the meter a nominal_v",
                     meter.site
                 )
             })?;
+        let to_neutral = nominal / 3.0_f64.sqrt();
+        // The legs of a centre-tapped winding are opposed.
+        let is_split =
+            bus.and_then(|bus| grid.position(bus)).is_some_and(|bus| grid.is_split_phase(bus));
         let is_delta = column.phase.or(meter.site.phase()).map(|phase| phase.is_delta());
         match (column.basis.or(self.export.volts), is_delta) {
-            (Some(VoltageBasis::LineToLine), _) | (None, Some(true)) => Ok(line_to_line),
-            (Some(VoltageBasis::LineToNeutral), _) | (None, Some(false)) => Ok(line_to_line / 3.0_f64.sqrt()),
+            (Some(VoltageBasis::LineToLine), _) | (None, Some(true)) => Ok(if is_split { 2.0 * to_neutral } else { nominal }),
+            (Some(VoltageBasis::LineToNeutral), _) | (None, Some(false)) => Ok(to_neutral),
             (None, None) => Err("nothing says whether its volts are line-to-line or line-to-neutral; give the option `volts`".into()),
         }
     }
 
-    fn refuse_register<'r>(
-        &self,
-        data: &Rows,
-        index: usize,
-        by_meter: impl Iterator<Item = &'r [usize]>,
-    ) -> Result<()> {
-        let value = |row: usize| data.values[row * self.channels.columns.len() + index];
-        let (mut rises, mut falls) = (0, 0);
-        for pair in by_meter.flat_map(|rows| rows.windows(2)) {
-            rises += usize::from(value(pair[1]) > value(pair[0]));
-            falls += usize::from(value(pair[1]) < value(pair[0]));
+    /// Finds the energy that runs on from row to row although its name does not say so. That of tariffs is
+    /// then read as a register, and any other is refused.
+    fn find_registers(&self, meters: &mut [Vec<Track<'_>>], notes: &mut Vec<String>) -> Result<()> {
+        let is_open = |track: &Track<'_>| {
+            track.column.form == Form::Energy && track.column.is_register.is_none()
+        };
+        let is_tariff = |track: &Track<'_>| {
+            is_open(track) && matches!(track.column.part, Some(Part::Tariff(_)))
+        };
+        // By file and name, where a file's tariffs go together: the rises, the falls, and whether tariffs overlap.
+        let mut evidence = BTreeMap::<(usize, &str), (usize, usize, bool)>::new();
+        for tracks in meters.iter() {
+            for (index, track) in tracks.iter().enumerate().filter(|track| is_open(track.1)) {
+                let name = if is_tariff(track) { "" } else { track.name };
+                let (rises, falls, overlap) =
+                    evidence.entry((track.registers.file, name)).or_default();
+                for pair in track.samples.windows(2) {
+                    *rises += usize::from(pair[1].value > pair[0].value);
+                    *falls += usize::from(pair[1].value < pair[0].value);
+                }
+                // Of two tariffs one counts at a time, so only their registers are both above zero throughout.
+                *overlap |= tracks.get(index + 1).is_some_and(|next| {
+                    let reading = |track: &Track<'_>| {
+                        (track.column.quantity, track.column.phase, track.column.sign)
+                    };
+                    let are_both = |(a, b): (&Sample, &Sample)| {
+                        a.snapshot == b.snapshot && a.value > 0.0 && b.value > 0.0
+                    };
+                    is_tariff(track)
+                        && is_tariff(next)
+                        && reading(track) == reading(next)
+                        && track.samples.iter().zip(&next.samples).all(are_both)
+                });
+            }
         }
-        if rises >= RISES_PER_FALL * (falls + 1) {
-            return Err(self.table.header_error(format!(
-                "the column {} keeps rising, as a register does; with the option \
-                    `column`, add the word \"register\" or \"interval\" to its name",
-                self.name(index)
-            )));
+        let is_rising = |&(rises, falls, overlap): &(usize, usize, bool)| {
+            rises >= RISES_PER_FALL * (falls + 1) || (overlap && rises >= RISES_PER_FALL * falls)
+        };
+        let mut names = Vec::new();
+        for track in meters.iter_mut().flatten().filter(|track| is_open(track)) {
+            let name = if is_tariff(track) { "" } else { track.name };
+            if !evidence.get(&(track.registers.file, name)).is_some_and(is_rising) {
+                continue;
+            }
+            if !is_tariff(track) {
+                let cause = "keeps rising, as a register does; with the option `column`, add the word \"register\" or \"interval\" to its name";
+                return Err(self.rows.header_error(track, cause));
+            }
+            track.column.is_register = Some(true);
+            names.push(track.name);
+        }
+        names.sort_unstable();
+        names.dedup();
+        if !names.is_empty() {
+            notes.push(format!(
+                "tariffs that keep rising, and are read as registers: {}",
+                list(names.into_iter().map(quote))
+            ));
         }
         Ok(())
     }
 
-    /// Turns a meter's energies into mean powers, and says whether that took its `step_s`.
+    /// The interval that the times show at each snapshot in which a meter has some energy, if they do.
+    fn intervals(&self, tracks: &[Track<'_>], usual_step_s: f64) -> Option<Vec<(u32, f64)>> {
+        let energies = tracks.iter().filter(|track| track.column.form == Form::Energy);
+        let mut samples: Vec<_> = energies.flat_map(|track| &track.samples).collect();
+        samples.sort_by_key(|sample| sample.snapshot);
+        samples.dedup_by_key(|sample| sample.snapshot);
+        let steps_s: Vec<_> = samples
+            .windows(2)
+            .map(|pair| self.rows.time_s(pair[1]) - self.rows.time_s(pair[0]))
+            .collect();
+        let is_own = steps_s.len() >= LEAST_OWN_STEPS || usual_step_s.is_nan();
+        let usual_s =
+            usual_interval(if is_own { median(&mut steps_s.clone()) } else { usual_step_s });
+        let during = during_steps(&steps_s, usual_s);
+        let interval = |(index, sample): (usize, &&Sample)| {
+            let looks_ahead = self.rows.registers(sample).edge == Edge::Start && !self.is_at_ends;
+            let step = if looks_ahead { index } else { index.saturating_sub(1) };
+            (sample.snapshot, during.get(step).or(during.last()).copied().unwrap_or(usual_s))
+        };
+        (self.rows.timeline.is_dated && !usual_s.is_nan())
+            .then(|| samples.iter().enumerate().map(interval).collect())
+    }
+
+    /// Turns energies into mean powers.
     fn convert_energy(
         &self,
-        data: &mut Rows,
-        index: usize,
-        rows: &[usize],
-        step_s: f64,
-    ) -> Result<bool> {
-        let column = self.channels.columns[index].1;
-        let cell = |row: usize| row * self.channels.columns.len() + index;
-        let time_s = |row: usize| self.timeline.entries[row].time_s;
-        let no_times = |cause: &str| -> Error {
-            self.table
-                .header_error(format!("the column {} is energy, and {cause}", self.name(index)))
-        };
-        let has_times = self.timeline.is_dated && !step_s.is_nan();
-        if column.is_register == Some(true) {
-            if !has_times {
-                return Err(no_times("a register gives a power only between two times of day"));
-            }
-            // A register of one direction falls only when it is reset or rolls over.
-            let may_fall = column.sign.is_none();
-            for pair in rows.windows(2).rev() {
-                let (change, seconds) = (
-                    data.values[cell(pair[1])] - data.values[cell(pair[0])],
-                    time_s(pair[1]) - time_s(pair[0]),
-                );
-                let is_sound =
-                    seconds <= LONGEST_REGISTER_STEP * step_s && (may_fall || change >= 0.0);
-                data.values[cell(pair[1])] =
-                    if is_sound { change * 3600.0 / seconds } else { f64::NAN };
-            }
-            data.values[cell(rows[0])] = f64::NAN;
-            return Ok(false);
+        track: &mut Track<'_>,
+        intervals: Option<&[(u32, f64)]>,
+        inferred: &mut Inferred,
+    ) -> Result<()> {
+        let mut shown = intervals.map(|intervals| intervals.iter());
+        let mut shown_s =
+            |sample: &Sample| Some(shown.as_mut()?.find(|at| at.0 == sample.snapshot)?.1);
+        let is_register = track.column.is_register == Some(true);
+        let mut before = None;
+        for index in 0..track.samples.len() {
+            let sample = track.samples[index];
+            let stated_s = Some(sample.length_s).filter(|length| !length.is_nan());
+            let (energy, length_s) = if is_register {
+                let cause = "is energy, and a register gives a power only between two times of day";
+                let shown_s =
+                    shown_s(&sample).ok_or_else(|| self.rows.header_error(track, cause))?;
+                self.change(
+                    track.column,
+                    before.replace(sample),
+                    sample,
+                    stated_s.unwrap_or(shown_s),
+                )
+            } else if let Some(length_s) = stated_s.or(self.export.interval_s) {
+                (sample.value, length_s)
+            } else {
+                let cause = "is energy, and the times do not show over how long it is counted; give the option `interval_s`";
+                let length_s =
+                    shown_s(&sample).ok_or_else(|| self.rows.header_error(track, cause))?;
+                if length_s.is_nan() {
+                    inferred.doubts += 1;
+                } else if !inferred.intervals_s.iter().any(|&known| is_about(known, length_s)) {
+                    inferred.intervals_s.push(length_s);
+                }
+                (sample.value, length_s)
+            };
+            track.samples[index] =
+                Sample { value: energy * (3600.0 / length_s), length_s, ..sample };
         }
-        let mut is_inferred = false;
-        for &row in rows {
-            let stated = data.intervals_s.get(row).copied().filter(|seconds| !seconds.is_nan());
-            let stated = stated.or(column.interval_s).or(self.export.interval_s);
-            if stated.is_none() && !has_times {
-                return Err(no_times(
-                    "the times do not show over how long it is counted; give the option `interval_s`",
-                ));
-            }
-            is_inferred |= stated.is_none();
-            data.values[cell(row)] *= 3600.0 / stated.unwrap_or(step_s);
-        }
-        Ok(is_inferred)
+        Ok(())
     }
-}
 
-fn usual_interval(step_s: f64) -> f64 {
-    let usual = USUAL_INTERVALS_MIN.iter().map(|minutes| minutes * 60.0);
-    usual.into_iter().find(|usual| (step_s - usual).abs() <= CLOCK_SLACK * usual).unwrap_or(step_s)
+    /// What a register has counted since the row before, unless it cannot be told, and over how long.
+    fn change(
+        &self,
+        column: Column,
+        before: Option<Sample>,
+        sample: Sample,
+        interval_s: f64,
+    ) -> (f64, f64) {
+        let Some(before) = before else { return (f64::NAN, f64::NAN) };
+        let (change, seconds) =
+            (sample.value - before.value, self.rows.time_s(&sample) - self.rows.time_s(&before));
+        // A register of one direction falls only when it is reset or rolls over.
+        if seconds > LONGEST_REGISTER_STEP * interval_s || (column.sign.is_some() && change < 0.0) {
+            return (f64::NAN, f64::NAN);
+        }
+        (change, seconds)
+    }
 }

@@ -1,26 +1,22 @@
-//! The wide tables that utilities export: a row for each meter and time, and a column for each quantity.
+//! What utilities export from their meters, in whichever layout.
+//!
+//! The reader of a layout hands rows to the collector. These become a track for each register of each meter,
+//! then per unit and power, then the meter's net readings, and last the readings of its bus.
 
-mod channels;
+mod collect;
 mod convert;
 mod gather;
 mod header;
+mod intervals;
+mod layouts;
 mod meters;
+mod net;
+mod tracks;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
-use self::{
-    channels::Channels,
-    header::Meaning,
-    meters::{METER, Meter, MeterColumns},
-};
-use super::{
-    Dialect,
-    cell::quote,
-    clock::{Clock, DATE, TIME},
-    readings::{QUANTITY, VALUE},
-    site::{self, BUS, PHASE},
-    table::{Table, is_named},
-};
+use self::{collect::Collector, convert::Converter, tracks::Rows};
+use super::{Dialect, cell::quote, site::note_on_unknown_phases, workbook};
 use crate::{
     error::{Error, Result},
     grid::Grid,
@@ -29,6 +25,9 @@ use crate::{
 };
 
 const FORMAT: &str = "meter export";
+
+/// The name by which the caller describes all the values whose own columns do not say what they are.
+const ANY_COLUMN: &str = "*";
 
 /// What a positive power means.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -50,7 +49,10 @@ pub enum VoltageBasis {
     LineToNeutral,
 }
 
-/// A reader of meter exports: a row for each meter and time, with columns such as `Import kWh` or `V L1`.
+/// A reader of meter exports, as delimited text or `.xlsx`, with columns such as `Import kWh` or `V L1`.
+///
+/// It finds the layout: a row for each meter and time, for each register, or for each day; a column for each
+/// meter; a single meter's file, such as Green Button's; or NEM12.
 ///
 /// Units, signs and phases come from the columns' names. What a name leaves open comes from the options
 /// here, and is never guessed. The powers of several meters at one bus are added up.
@@ -78,6 +80,8 @@ pub struct MeterExport {
     accuracy: Accuracy,
     dialect: Dialect,
     meter_table: Option<Vec<u8>>,
+    meter: Option<Id>,
+    skips_unknown_meters: bool,
     sign: Option<Sign>,
     volts: Option<VoltageBasis>,
     interval_s: Option<f64>,
@@ -85,7 +89,7 @@ pub struct MeterExport {
     renamed: Vec<(String, String)>,
 }
 
-/// What a meter export holds.
+/// What a meter export, or another source of readings, holds.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct MeterData {
@@ -105,16 +109,6 @@ impl MeterData {
     }
 }
 
-/// An export's rows, as numbers.
-struct Rows {
-    meters: Vec<Meter>,
-    lines: Vec<u32>,
-    /// For each row, a value for each of the channels' columns.
-    values: Vec<f64>,
-    /// Each row's interval if the table has a column for it.
-    intervals_s: Vec<f64>,
-}
-
 impl MeterExport {
     /// For the meters of a grid, whose nominal voltages turn volts into per unit. An export has no sigmas,
     /// so they come from `accuracy`. Give it floors, or a reading of zero counts as exact.
@@ -124,6 +118,8 @@ impl MeterExport {
             accuracy,
             dialect: Dialect::new(),
             meter_table: None,
+            meter: None,
+            skips_unknown_meters: false,
             sign: None,
             volts: None,
             interval_s: None,
@@ -131,22 +127,42 @@ impl MeterExport {
         }
     }
 
-    /// Whether a file's header is that of a meter export, and not that of [`read_readings`](super::read_readings).
+    /// Whether a file is a meter export, and no table for [`read_readings`](super::read_readings).
     pub fn recognises(bytes: impl AsRef<[u8]>) -> bool {
-        let is_long = |name: &str| is_named(name, &QUANTITY) || is_named(name, &VALUE);
-        let Ok(text) = Dialect::new().decode(bytes.as_ref(), FORMAT) else { return false };
-        Table::find(&text, FORMAT, "", |name| is_long(name) || is_known(name)).is_ok_and(|table| {
-            !table.names.iter().any(|name| is_long(name) || is_named(name, &["sigma"]))
-        })
+        match workbook::sheets(bytes.as_ref(), FORMAT) {
+            Ok(Some(sheets)) => {
+                !sheets.iter().any(|sheet| super::readings::has_table(&sheet.1))
+                    && sheets.iter().any(|sheet| layouts::recognises(&sheet.1))
+            }
+            Ok(None) => Dialect::new()
+                .decode(bytes.as_ref(), FORMAT)
+                .is_ok_and(|text| layouts::recognises(&text)),
+            Err(_) => false,
+        }
     }
 
     /// Gives the table from meter to bus: `meter,bus[,phase][,to_bus][,multiplier][,nominal_v]`.
     ///
     /// `multiplier` is a current transformer's ratio, and scales power, energy and current. `nominal_v` is
     /// what the meter reads at 1 pu, if it sits behind a transformer that the grid does not hold. An export
-    /// with these columns of its own needs no table.
+    /// with these columns of its own needs no table. A `phase` of `?` or `unknown` is [listed](MeterData::unknown_phases).
     pub fn meter_table(mut self, bytes: impl AsRef<[u8]>) -> Self {
         self.meter_table = Some(bytes.as_ref().to_vec());
+        self
+    }
+
+    /// Says whose a file without a column of meters is: a meter of the table, or without a table a bus.
+    ///
+    /// By default it is the meter that the file's title, sheet or name gives, or the only one in the table.
+    pub fn meter(mut self, id: impl Into<Id>) -> Self {
+        self.meter = Some(id.into());
+        self
+    }
+
+    /// Sets whether the meters that the meter table lacks are left out and [listed](MeterData::skipped_meters).
+    /// By default they are an error.
+    pub fn skip_unknown_meters(mut self, skip: bool) -> Self {
+        self.skips_unknown_meters = skip;
         self
     }
 
@@ -162,14 +178,18 @@ impl MeterExport {
         self
     }
 
-    /// Sets the time that an interval's energy is counted over. The default is the time between a meter's rows.
+    /// Sets the time that energy is counted over in rows that do not say. The default is the time between a
+    /// meter's rows.
     pub fn interval_s(mut self, seconds: f64) -> Self {
         self.interval_s = Some(seconds);
         self
     }
 
     /// Reads a column as if it had another name, such as `time`, `meter` or `import kWh register`. With an
-    /// empty one it is left out.
+    /// empty one it is left out, and columns that get the same name add up.
+    ///
+    /// `name` may also be a register as a row names it, or `*` for values in columns that are named only by
+    /// their meter or their time of day.
     pub fn column(mut self, name: impl Into<String>, read_as: impl Into<String>) -> Self {
         self.renamed.push((name.into(), read_as.into()));
         self
@@ -187,6 +207,26 @@ impl MeterExport {
     /// Names a column whose unit, sign or voltage basis is open, and the option that settles it; a meter that
     /// is not in the table, or whose volts do not fit its bus; and the line of a cell that cannot be read.
     pub fn read(&self, bytes: impl AsRef<[u8]>) -> Result<MeterData> {
+        self.read_files(&[("", bytes.as_ref())])
+    }
+
+    /// Reads several exports, each with its name, into one series. They may differ in layout, and may overlap.
+    ///
+    /// A name serves for messages, and to tell whose a file without a column of meters is.
+    ///
+    /// # Errors
+    /// Those of [`read`](Self::read), and two files with different values for one register and time.
+    pub fn read_all(
+        &self,
+        files: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<[u8]>)>,
+    ) -> Result<MeterData> {
+        let files: Vec<_> = files.into_iter().collect();
+        self.read_files(
+            &files.iter().map(|(name, bytes)| (name.as_ref(), bytes.as_ref())).collect::<Vec<_>>(),
+        )
+    }
+
+    fn read_files(&self, files: &[(&str, &[u8])]) -> Result<MeterData> {
         self.accuracy.check()?;
         if let Some(seconds) =
             self.interval_s.filter(|seconds| !(seconds.is_finite() && *seconds > 0.0))
@@ -196,83 +236,100 @@ impl MeterExport {
                 format!("it is {seconds}, and must be positive"),
             ));
         }
-        let text = self.dialect.decode(bytes.as_ref(), FORMAT)?;
-        let table = self.find_table(&text)?;
-        let mut clock = Clock::new(&table, &self.dialect)?;
-        let listed = self
-            .meter_table
-            .as_ref()
-            .map(|bytes| meters::read_table(bytes, &self.dialect, &self.grid))
-            .transpose()?;
-        let mut columns = MeterColumns::new(&table, listed.as_deref())?;
-        let phase = table.column(&PHASE)?;
-        let taken: Vec<_> = clock.columns().chain(columns.columns()).chain(phase).collect();
-        let mut notes = Vec::new();
-        let channels = Channels::new(&table, &taken, self, &mut notes)?;
-        let numeric: Vec<_> =
-            channels.columns.iter().map(|column| column.0).chain(columns.figures()).collect();
-        let mark = table.decimal_mark(&numeric, self.dialect.decimal_mark)?;
-
-        let mut data = Rows {
-            meters: Vec::new(),
-            lines: Vec::new(),
-            values: Vec::new(),
-            intervals_s: Vec::new(),
+        let mut collector = Collector::new(self)?;
+        let has_table = |text: &str| layouts::has_readings(text, self);
+        let read = self.dialect.each_table(files, FORMAT, has_table, |origin, text| {
+            layouts::read(&mut collector, origin, text)
+        });
+        let Collector { clock, mut roster, mut collected, notes: remarks, is_name_met, .. } =
+            collector;
+        // A name that is misspelt is the likelier cause of any other fault in the header.
+        let unmet = self
+            .renamed
+            .iter()
+            .zip(is_name_met)
+            .find(|(_, is_met)| !is_met)
+            .map(|(names, _)| quote(&names.0));
+        let mut notes = match (read, unmet) {
+            (Err(Error::Parse { format, line, cause }), Some(name))
+                if collected.lines.is_empty() =>
+            {
+                return Err(Error::parse(
+                    format,
+                    line,
+                    format!("{cause}; and no column is named {name}"),
+                ));
+            }
+            (Ok(_), Some(name)) => {
+                return Err(Error::parse(
+                    FORMAT,
+                    None,
+                    format!("expected a column named {name}, or a register"),
+                ));
+            }
+            (read, _) => read?,
         };
-        let mut series = FxHashMap::default();
-        let mut rows = table.rows();
-        while let Some(row) = rows.next()? {
-            let meter = columns.read(&row, mark, site::phase(&row, phase)?)?;
-            let index =
-                *series.entry((meter.id.clone(), meter.site.clone())).or_insert(data.meters.len());
-            clock.push(&row, index as u32)?;
-            for &(column, kind) in &channels.columns {
-                let value = row.number(column, mark)? * kind.scale * meter.factor(kind.quantity);
-                if value.is_infinite() {
-                    return Err(
-                        row.cell_error(column, "it is infinite; leave it empty if it is missing")
-                    );
-                }
-                data.values.push(value);
-            }
-            if let Some((column, unit_s)) = channels.interval {
-                let seconds = row.number(column, mark)? * unit_s;
-                if seconds <= 0.0 || seconds.is_infinite() {
-                    return Err(row.cell_error(column, "an interval must be positive"));
-                }
-                data.intervals_s.push(seconds);
-            }
-            data.lines.push(row.line);
-            if index == data.meters.len() {
-                meter.check(&self.grid, FORMAT, row.line)?;
-                data.meters.push(meter);
-            }
-        }
-
-        let timeline = clock.finish()?;
-        let order = convert::Converter {
-            export: self,
-            table: &table,
-            channels: &channels,
-            timeline: &timeline,
-        }
-        .run(&mut data, &mut notes)?;
-        let silent = meters::silent(listed.as_deref().unwrap_or_default(), &data.meters);
-        if !silent.is_empty() {
-            let ids = list(silent.iter().map(|meter| &meter.id));
+        notes.extend(remarks.into_lines());
+        let mut skipped_meters: Vec<_> = roster.skipped.drain().collect();
+        skipped_meters.sort();
+        if !skipped_meters.is_empty() {
+            let (count, ids) = (skipped_meters.len(), list(&skipped_meters));
             notes.push(format!(
-                "meters without rows, which leave the power at their buses unread: {ids}"
+                "meters that the meter table lacks, and that are skipped ({count}): {ids}"
             ));
         }
-        let gatherer = gather::Gatherer {
-            accuracy: self.accuracy,
-            table: &table,
-            channels: &channels,
-            data: &data,
-        };
-        let snapshots = gatherer.run(timeline, order, &silent, &mut notes)?;
+        if collected.lines.is_empty() {
+            return Err(Error::parse(
+                FORMAT,
+                None,
+                ["it has no value that is read".into(), notes.join("; ")]
+                    .join("; ")
+                    .trim_end_matches("; "),
+            ));
+        }
+        let (unknown_phases, silent) = roster.finish();
+
+        let mut times = clock.finish()?;
+        let is_at_ends = intervals::settle(&mut collected, &mut times)?;
+        notes.extend(is_at_ends.then(|| {
+            "rows that give the start of their interval are placed at its end, like the others"
+                .into()
+        }));
+        let mut timeline = times.into_timeline();
+        let mut snapshots = std::mem::take(&mut timeline.snapshots);
+        let rows = Rows { collected: &collected, timeline: &timeline };
+        let mut tracks = rows.tracks(&roster.meters, &mut notes)?;
+        Converter { export: self, rows, is_at_ends }.run(
+            &roster.meters,
+            &mut tracks,
+            &mut notes,
+        )?;
+        let channels = roster
+            .meters
+            .iter()
+            .zip(tracks)
+            .map(|(meter, tracks)| Ok((meter, net::channels(&tracks, self, rows)?)));
+        let channels = channels.collect::<Result<Vec<_>>>()?;
+
+        let lopsided = channels
+            .iter()
+            .filter(|(_, channels)| channels.iter().any(|channel| channel.is_lopsided));
+        for (remark, ids) in [
+            (
+                "meters whose power is absent where import or export has no row",
+                list(lopsided.map(|(meter, _)| &meter.id)),
+            ),
+            (
+                "meters without rows, which leave the power at their buses unread",
+                list(silent.iter().map(|meter| &meter.id)),
+            ),
+        ] {
+            notes.extend((!ids.is_empty()).then(|| format!("{remark}: {ids}")));
+        }
+        gather::gather(&mut snapshots, channels, &silent, rows, &mut notes)?;
         notes.extend(self.note_on_sources(&snapshots));
-        Ok(MeterData::new(snapshots, notes))
+        notes.extend(note_on_unknown_phases(&unknown_phases));
+        Ok(MeterData { snapshots, notes, unknown_phases, skipped_meters })
     }
 
     /// A meter at the feeder's head calls the supply an import, while at a source's bus that is an export.
@@ -292,26 +349,10 @@ impl MeterExport {
         ))
     }
 
-    fn find_table<'a>(&self, text: &'a str) -> Result<Table<'a>> {
-        let is_same = |a: &str, b: &str| a.trim().to_lowercase() == b.trim().to_lowercase();
-        let is_renamed = |name: &str| self.renamed.iter().any(|(old, _)| is_same(old, name));
-        let mut table =
-            Table::find(text, FORMAT, "a meter, a time and readings such as kW", |name| {
-                is_renamed(name) || is_known(name)
-            })?;
-        let names = table.names.clone();
-        for (old, new) in &self.renamed {
-            let column = names
-                .iter()
-                .position(|name| is_same(old, name))
-                .ok_or_else(|| table.missing(&quote(old)))?;
-            (table.names[column], table.units[column]) = (new.clone(), String::new());
-        }
-        Ok(table)
+    /// Which of the caller's names a column or a register has. The last one given holds.
+    fn renaming(&self, name: &str) -> Option<usize> {
+        self.renamed
+            .iter()
+            .rposition(|(old, _)| old.trim().to_lowercase() == name.trim().to_lowercase())
     }
-}
-
-fn is_known(name: &str) -> bool {
-    [&METER[..], &BUS, &TIME, &DATE].iter().any(|names| is_named(name, names))
-        || matches!(header::meaning(name, true), Meaning::Reads(_))
 }

@@ -1,13 +1,13 @@
 //! Gathering readings whose clocks differ by seconds into snapshots.
 
-use crate::metering::Snapshot;
+use crate::{formats::tables::DateOrder, metering::Snapshot};
 
 /// By default a snapshot spans less than this. Meters' clocks are kept closer, and loads move on.
 const LONGEST_SPAN_S: f64 = 60.0;
 
 /// One row's moment.
 #[derive(Clone, Copy)]
-pub(super) struct Entry {
+pub(crate) struct Entry {
     /// Its meter or sensor, numbered from 0.
     pub series: u32,
     /// Which spelling its time has.
@@ -15,8 +15,27 @@ pub(super) struct Entry {
     pub time_s: f64,
 }
 
-/// A table's rows, placed in time.
-pub(super) struct Timeline {
+/// The instants of a table's rows.
+pub(crate) struct Times {
+    pub entries: Vec<Entry>,
+    /// The spellings of the times.
+    pub labels: Vec<Box<str>>,
+    /// The rows that have a start and an end, with the time between these.
+    pub lengths_s: Vec<(u32, f64)>,
+    /// Whether the times are more than names.
+    pub has_times: bool,
+    /// Whether they are those of a clock, and not numbers that may only count the snapshots.
+    pub is_dated: bool,
+    /// The order of day and month as given or shown, and whether the times lack their day for want of it.
+    pub date_order: Option<DateOrder>,
+    pub lacks_date_order: bool,
+    /// Whether they are in a zone or have offsets, and so are not disturbed when the clocks change.
+    pub has_zone: bool,
+    pub align_s: Option<f64>,
+}
+
+/// A table's rows, sorted into snapshots.
+pub(crate) struct Timeline {
     /// In order of time, with their labels and times, and as yet without readings.
     pub snapshots: Vec<Snapshot>,
     /// Each row's snapshot.
@@ -29,14 +48,23 @@ pub(super) struct Timeline {
     pub is_dated: bool,
 }
 
+impl Times {
+    /// Whether a row of times without a zone is at an hour at which clocks change, or just after it.
+    pub fn may_follow_change(&self, row: usize) -> bool {
+        let hour = self.entries[row].time_s.rem_euclid(super::DAY_S) / 3600.0;
+        !(super::daylight::STEADY_HOURS.start + 1.0..super::daylight::STEADY_HOURS.end)
+            .contains(&hour)
+    }
+
+    pub fn into_timeline(self) -> Timeline {
+        align(self)
+    }
+}
+
 /// A snapshot starts at the earliest time that is not yet placed. It takes the later ones within the span,
 /// and ends early where a series comes again. Its time and label are those of its median row.
-pub(super) fn align<'a>(
-    entries: Vec<Entry>,
-    span_s: Option<f64>,
-    (has_times, is_dated): (bool, bool),
-    text: impl Fn(u32) -> &'a str,
-) -> Timeline {
+fn align(Times { entries, labels, has_times, is_dated, align_s, .. }: Times) -> Timeline {
+    let span_s = align_s.filter(|_| has_times).or((!is_dated).then_some(0.0));
     let entry = |row: &u32| entries[*row as usize];
     let mut order: Vec<u32> = (0..entries.len() as u32).collect();
     order.sort_by(|a, b| entry(a).time_s.total_cmp(&entry(b).time_s));
@@ -69,7 +97,7 @@ pub(super) fn align<'a>(
     let snapshot = |bounds: &[usize]| {
         let median = entry(&order[(bounds[0] + bounds[1] - 1) / 2]);
         Snapshot {
-            label: text(median.written).to_owned(),
+            label: labels[median.written as usize].to_string(),
             time_s: has_times.then_some(median.time_s),
             ..Snapshot::default()
         }
@@ -91,7 +119,7 @@ fn median_steps(in_order: impl Iterator<Item = Entry>, series: usize) -> Vec<(f6
 }
 
 /// The lower median, or NaN of nothing.
-pub(super) fn median(values: &mut [f64]) -> f64 {
+pub(crate) fn median(values: &mut [f64]) -> f64 {
     match values.len() {
         0 => f64::NAN,
         count => *values.select_nth_unstable_by((count - 1) / 2, f64::total_cmp).1,

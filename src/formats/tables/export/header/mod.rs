@@ -1,9 +1,9 @@
 //! What a column's name says of its quantity, unit, sign and phase.
 
-use std::sync::LazyLock;
+mod obis;
+mod words;
 
-use rustc_hash::FxHashMap;
-
+use self::words::{Word, lookup};
 use super::{Sign, VoltageBasis};
 use crate::{
     grid::Phase,
@@ -35,6 +35,10 @@ pub(super) struct Column {
     /// For energy: whether it runs on from row to row.
     pub is_register: Option<bool>,
     pub interval_s: Option<f64>,
+    pub part: Option<Part>,
+    /// Whether it is known to be import less export.
+    pub is_net: bool,
+    pub is_unit_assumed: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -44,106 +48,152 @@ pub(super) enum Form {
     Energy,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
-enum Word {
-    Unit(Quantity, Form, f64),
-    Names(Quantity),
-    /// `power` or `energy`, which may be active or reactive.
-    AnyPower,
-    Direction(Sign),
-    Basis(VoltageBasis),
-    OnPhase(Phase),
-    Register(bool),
-    /// `A` and `V`, whose meaning depends on the other words.
-    Letter(char),
-    Filler,
-    /// It makes the column something other than a reading.
-    Foreign,
+/// One of several registers that add up to a direction's energy.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Part {
+    /// Of its kind, one counts at a time.
+    Tariff(u16),
+    /// All of its kind count at once, as circuits and quadrants do.
+    Concurrent(u16),
 }
 
-const WORDS: [(Word, &str); 42] = [
-    (Word::Unit(V, Form::Plain, 1.0), "pu perunit"),
-    (Word::Unit(V, Form::Volts, 1.0), "volt volts"),
-    (Word::Unit(V, Form::Volts, 1e3), "kv"),
-    (Word::Unit(I, Form::Plain, 1.0), "amp amps ampere amperes"),
-    (Word::Unit(I, Form::Plain, 1e3), "ka"),
-    (Word::Unit(P, Form::Plain, 1e-3), "w watt watts"),
-    (Word::Unit(P, Form::Plain, 1.0), "kw"),
-    (Word::Unit(P, Form::Plain, 1e3), "mw"),
-    (Word::Unit(Q, Form::Plain, 1e-3), "var vars"),
-    (Word::Unit(Q, Form::Plain, 1.0), "kvar"),
-    (Word::Unit(Q, Form::Plain, 1e3), "mvar"),
-    (Word::Unit(P, Form::Energy, 1e-3), "wh"),
-    (Word::Unit(P, Form::Energy, 1.0), "kwh"),
-    (Word::Unit(P, Form::Energy, 1e3), "mwh"),
-    (Word::Unit(Q, Form::Energy, 1e-3), "varh"),
-    (Word::Unit(Q, Form::Energy, 1.0), "kvarh"),
-    (Word::Unit(Q, Form::Energy, 1e3), "mvarh"),
-    (Word::Names(V), "voltage u vm vrms urms"),
-    (Word::Names(I), "current i irms"),
-    (Word::Names(P), "active real p"),
-    (Word::Names(Q), "reactive q"),
-    (Word::AnyPower, "power energy"),
-    (
-        Word::Direction(Sign::Consumption),
-        "import imported imp consumption consumed load usage delivered del inductive ind lagging lag plus",
-    ),
-    (
-        Word::Direction(Sign::Generation),
-        "export exported exp generation generated production produced injection injected feedin received rec capacitive cap leading lead minus",
-    ),
-    (Word::Basis(VoltageBasis::LineToLine), "ll linetoline phasetophase lineline"),
-    (
-        Word::Basis(VoltageBasis::LineToNeutral),
-        "ln lg linetoneutral phasetoneutral linetoground lineneutral",
-    ),
-    (Word::OnPhase(Phase::A), "l1 l1n an phasea phase1"),
-    (Word::OnPhase(Phase::B), "l2 l2n bn phaseb phase2 b"),
-    (Word::OnPhase(Phase::C), "l3 l3n cn phasec phase3 c"),
-    (Word::OnPhase(Phase::AB), "ab l1l2 l12"),
-    (Word::OnPhase(Phase::BC), "bc l2l3 l23"),
-    (Word::OnPhase(Phase::CA), "ca l3l1 l31"),
-    (Word::Register(true), "register cumulative accumulated counter index"),
-    (Word::Register(false), "interval delta"),
-    (Word::Letter('a'), "a"),
-    (Word::Letter('v'), "v"),
-    (
-        Word::Filler,
-        "net total sum avg average mean rms magnitude instantaneous inst demand measured",
-    ),
-    (Word::Filler, "value reading read meter phase in per positive"),
-    (Word::Foreign, "max maximum min minimum peak nominal rated contracted limit forecast"),
-    (Word::Foreign, "apparent kva mva kvah factor pf angle deg thd unbalance frequency hz neutral"),
-    (Word::Foreign, "price cost status quality flag unit units type class level id name"),
-    (Word::Foreign, "sigma std error"),
-];
+impl Column {
+    /// What tells a meter's registers apart, in the order in which they are taken: power before energy.
+    pub fn kind(&self) -> impl Ord + use<> {
+        let (sign, basis) = (self.sign.map(|sign| sign as u8), self.basis.map(|basis| basis as u8));
+        let reading = (self.quantity.is_voltage(), self.quantity, self.phase);
+        (reading, sign, self.part, self.form as u8, self.is_register, basis, self.is_net)
+    }
+
+    /// Whether it is a power whose sign only the caller can give.
+    pub fn lacks_sign(&self) -> bool {
+        self.quantity.power_part().is_some() && self.sign.is_none() && !self.is_net
+    }
+}
 
 /// Longer names are remarks. The bound keeps the search for words in them short.
 const LONGEST_NAME: usize = 200;
 
-/// No spelling in [`WORDS`] has more letters.
+/// No spelling of a word has more letters.
 const LONGEST_WORD: usize = 16;
 
 /// The most words that one phrase, such as `line to neutral`, is joined from.
 const LONGEST_PHRASE: usize = 3;
 
-fn lookup(text: &str) -> Option<Word> {
-    static BY_SPELLING: LazyLock<FxHashMap<&str, Word>> = LazyLock::new(|| {
-        WORDS
-            .iter()
-            .flat_map(|&(word, spellings)| {
-                spellings.split(' ').map(move |spelling| (spelling, word))
-            })
-            .collect()
-    });
-    BY_SPELLING.get(text).copied()
+/// Why a name that is about a reading gives none, where a register's name or a unit's cell may yet.
+pub(super) const NO_UNIT: &str = "has no unit";
+
+/// The words of one text.
+#[derive(Default)]
+struct Wording {
+    words: Vec<Word>,
+    /// Its first word that is not known.
+    unknown: Option<String>,
+    interval_s: Option<f64>,
+    /// The unit that its OBIS code usually comes in.
+    usual_unit: Option<Word>,
 }
 
 /// The words of a name and its row of units. `has_vb` says that `Va` is a voltage and not volt-amperes.
 pub(super) fn meaning(name: &str, has_vb: bool) -> Meaning {
-    if name.len() > LONGEST_NAME {
-        return Meaning::Other;
+    let wording = Wording::of(name, has_vb);
+    let has_unit =
+        wording.words.iter().any(|word| matches!(word, Word::Unit(..) | Word::Letter('v')));
+    match (wording.unknown.clone(), wording.meaning()) {
+        (None, meaning) | (_, meaning @ Meaning::Other) => meaning,
+        (Some(word), _) if has_unit => {
+            Meaning::Unclear(format!("has the word {word:?}, whose meaning is not known"))
+        }
+        _ => Meaning::Other,
     }
+}
+
+/// What the cells that name a value's register and unit say, with the name of its column for what they leave
+/// open. Words that are not known are passed over, and the first of them is returned.
+pub(super) fn meaning_of_cells(cells: &[&str], name: &str) -> (Meaning, Option<String>) {
+    let mut all = Wording::default();
+    for cell in cells {
+        let mut wording = Wording::of(cell, true);
+        // A register's name may have a unit too, and the first one holds.
+        wording.words.retain(|word| !(matches!(word, Word::Unit(..)) && all.says(word)));
+        all.add(wording);
+    }
+    let mut named = Wording::of(name, true);
+    let has_unit = all.words.iter().any(|word| matches!(word, Word::Unit(..) | Word::Letter('v')));
+    let is_of_unit =
+        |word: &Word| matches!(word, Word::Names(_) | Word::AnyPower | Word::Letter(_));
+    named.words.retain(|word| !(all.says(word) || (has_unit && is_of_unit(word))));
+    all.add(named);
+    (all.meaning(), all.unknown)
+}
+
+/// The unit of power or energy that a text mentions, as it spells it.
+pub(super) fn unit_in(text: &str) -> Option<String> {
+    let is_unit =
+        |chunk: &String| chunk.len() > 1 && matches!(lookup(chunk), Some(Word::Unit(P | Q, ..)));
+    chunks(text).into_iter().find(is_unit)
+}
+
+/// The word or the two words that name a tariff in a text.
+pub(super) fn tariff_in(text: &str) -> Option<String> {
+    let chunks = chunks(text);
+    let mut phrases = [2, 1].into_iter().flat_map(|count| chunks.windows(count));
+    let is_tariff = |phrase: &&[String]| {
+        matches!(lookup(&phrase.concat()), Some(Word::Part(Part::Tariff(_)) | Word::Peak(_)))
+    };
+    phrases.find(is_tariff).map(|phrase| phrase.join(" "))
+}
+
+impl Wording {
+    fn of(text: &str, has_vb: bool) -> Self {
+        if text.len() > LONGEST_NAME {
+            return Self { words: vec![Word::Foreign], ..Self::default() };
+        }
+        let Some((code, rest)) = obis::take(text) else { return read_words(text, has_vb) };
+        // The code says what is read, in whatever language the rest does.
+        let mut wording = read_words(&rest, has_vb);
+        wording.words.retain(|word| matches!(word, Word::Unit(..)));
+        wording.words.extend(code.words);
+        Self { unknown: None, usual_unit: code.unit, ..wording }
+    }
+
+    /// Whether it has a word for the same aspect.
+    fn says(&self, word: &Word) -> bool {
+        self.words.iter().any(|own| std::mem::discriminant(own) == std::mem::discriminant(word))
+    }
+
+    fn add(&mut self, other: Self) {
+        self.words.extend(other.words);
+        self.unknown = self.unknown.take().or(other.unknown);
+        self.interval_s = self.interval_s.or(other.interval_s);
+        self.usual_unit = self.usual_unit.or(other.usual_unit);
+    }
+
+    fn meaning(&self) -> Meaning {
+        let mut words = settle_letters(self.words.clone());
+        let assumed =
+            self.usual_unit.filter(|_| !words.iter().any(|word| matches!(word, Word::Unit(..))));
+        words.extend(assumed);
+        let is_energy = words.iter().any(|word| matches!(word, Word::Unit(_, Form::Energy, _)));
+        let is_power = is_energy || words.iter().any(|word| matches!(word, Word::Unit(P | Q, ..)));
+        let is_foreign = |word: &Word| match word {
+            Word::Peak(_) => !is_energy,
+            Word::Part(_) => !is_power && self.usual_unit.is_none(),
+            _ => *word == Word::Foreign,
+        };
+        if words.iter().any(is_foreign) {
+            return Meaning::Other;
+        }
+        match combine(&words, self.interval_s) {
+            Ok(Meaning::Reads(column)) => {
+                Meaning::Reads(Column { is_unit_assumed: assumed.is_some(), ..column })
+            }
+            other => other.unwrap_or_else(|cause| Meaning::Unclear(cause.into())),
+        }
+    }
+}
+
+fn read_words(name: &str, has_vb: bool) -> Wording {
     let mut chunks = chunks(name);
     let interval_s = take_duration(&mut chunks);
     let (mut words, mut unknown) = (Vec::new(), None);
@@ -154,7 +204,14 @@ pub(super) fn meaning(name: &str, has_vb: bool) -> Meaning {
             let word = lookup(&rest[..count].concat())?;
             let may_join = match word {
                 Word::Unit(..) => ["k", "m", "p", "per"].contains(&chunk.as_str()),
-                _ => matches!(word, Word::Basis(_) | Word::OnPhase(_) | Word::Direction(_)),
+                _ => matches!(
+                    word,
+                    Word::Basis(_)
+                        | Word::OnPhase(_)
+                        | Word::Direction(_)
+                        | Word::Part(_)
+                        | Word::Peak(_)
+                ),
             };
             (count == 1 || may_join).then_some((count, vec![word]))
         });
@@ -168,18 +225,7 @@ pub(super) fn meaning(name: &str, has_vb: bool) -> Meaning {
         words.extend(found);
         rest = &rest[count..];
     }
-    if words.contains(&Word::Foreign) {
-        return Meaning::Other;
-    }
-    let has_unit = words.iter().any(|word| matches!(word, Word::Unit(..) | Word::Letter('v')));
-    match unknown {
-        Some(word) if has_unit => {
-            Meaning::Unclear(format!("has the word {word:?}, whose meaning is not known"))
-        }
-        Some(_) => Meaning::Other,
-        None => combine(&settle_letters(words), interval_s)
-            .unwrap_or_else(|cause| Meaning::Unclear(cause.into())),
-    }
+    Wording { words, unknown: unknown.cloned(), interval_s, usual_unit: None }
 }
 
 /// The runs of letters and digits, in lower case. `A+`, `-P` and the like are spelt out.
@@ -252,7 +298,13 @@ fn run_together(chunk: &str) -> Option<Vec<Word>> {
         let ways = (end.saturating_sub(LONGEST_WORD)..end)
             .filter(|start| end - start > 1 || (end == chunk.len() && end > 4));
         let ways = ways.filter_map(|start| {
-            Some([spelt[start].as_deref()?, &[lookup(chunk.get(start..end)?)?]].concat())
+            // The short names of tariffs end too many other words, as in `percent`.
+            let word = lookup(chunk.get(start..end)?).filter(|word| {
+                end - start > 2
+                    || !matches!(word, Word::Part(_))
+                    || chunk.as_bytes()[end - 1].is_ascii_digit()
+            });
+            Some([spelt[start].as_deref()?, &[word?]].concat())
         });
         spelt.push(ways.min_by_key(Vec::len));
     }
@@ -304,7 +356,7 @@ fn combine(words: &[Word], interval_s: Option<f64>) -> Result<Meaning, &'static 
         let is_reading = words
             .iter()
             .any(|word| matches!(word, Word::Names(_) | Word::AnyPower | Word::Direction(_)));
-        return if is_reading { Err("has no unit") } else { Ok(Meaning::Other) };
+        return if is_reading { Err(NO_UNIT) } else { Ok(Meaning::Other) };
     };
     if words.iter().any(|word| {
         matches!(word, Word::Names(named) if *named != quantity)
@@ -320,15 +372,23 @@ fn combine(words: &[Word], interval_s: Option<f64>) -> Result<Meaning, &'static 
     if basis.is_some() && of_phase.is_some() && basis != of_phase {
         return Err("has words that contradict each other");
     }
+    let part = aspect!(Word::Part(part) | Word::Peak(part) => part);
+    if part.is_none() && words.contains(&Word::Rate) {
+        return Err("may be a price, as it names no tariff");
+    }
     Ok(Meaning::Reads(Column {
         quantity,
         form,
         scale,
-        sign: aspect!(Word::Direction(sign) => sign),
+        sign: aspect!(Word::Direction(sign) => sign).filter(|_| quantity.power_part().is_some()),
         basis: basis.or(of_phase),
         phase,
         is_register: aspect!(Word::Register(is_register) => is_register)
-            .or(interval_s.map(|_| false)),
+            .or(interval_s.map(|_| false))
+            .filter(|_| form == Form::Energy),
         interval_s,
+        part,
+        is_net: words.contains(&Word::Net),
+        is_unit_assumed: false,
     }))
 }

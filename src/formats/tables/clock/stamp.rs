@@ -190,7 +190,7 @@ fn time_of_day(text: &str) -> Option<(f64, Option<i32>)> {
 }
 
 /// `z`, `+01:00`, `-0530`, `utc+1` or `cest`, in lower case, as seconds east of Greenwich.
-pub(super) fn offset(text: &str) -> Option<i32> {
+pub(crate) fn offset(text: &str) -> Option<i32> {
     if let Some((_, hours)) = ZONES.iter().find(|(name, _)| *name == text) {
         return Some(hours * 3600);
     }

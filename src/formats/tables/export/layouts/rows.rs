@@ -1,0 +1,251 @@
+//! A row for each meter and time, with a column for each register, or a row for each register too.
+
+use std::rc::Rc;
+
+use super::{
+    channels,
+    naming::{Naming, TYPE, VALUE},
+};
+use crate::{
+    error::{Error, Result},
+    formats::tables::{
+        DecimalMark,
+        cell::{is_missing, key, quote},
+        clock::{TimeColumns, time_of_day},
+        export::{
+            ANY_COLUMN,
+            collect::{Collector, Register, Registers, When},
+            header::{self, Meaning, NO_UNIT},
+            meters::MeterColumns,
+        },
+        table::{Row, Table, is_named},
+    },
+    id::list,
+};
+
+/// The column with the length of each row's interval.
+#[derive(Clone, Copy)]
+pub(super) struct Duration {
+    pub column: usize,
+    /// The seconds in its unit, if its name has one.
+    unit_s: Option<f64>,
+    /// Whether neither its name nor its cells have a unit.
+    pub is_bare: bool,
+}
+
+/// The seconds of `00:15`, `PT15M` or `15 min`.
+fn spelt_duration(cell: &str) -> Option<f64> {
+    time_of_day(cell).or_else(|| {
+        let span: jiff::SignedDuration = cell.parse().ok()?;
+        Some(span.as_secs_f64())
+    })
+}
+
+impl Duration {
+    /// Finds a column such as `Interval length (min)` or `Duration`.
+    pub fn find(table: &Table<'_>, free: &[usize]) -> Option<Self> {
+        let mut rows = table.rows();
+        let first = rows.next().ok()??;
+        free.iter().find_map(|&column| {
+            let name = key(&format!("{} {}", table.names[column], table.units[column]));
+            let stems =
+                ["intervallength", "intervalduration", "interval", "duration", "resolution"];
+            let unit = stems.iter().find_map(|stem| name.strip_prefix(stem))?;
+            let (cell, unit_s) = (first.cell(column), header::seconds_in(unit));
+            let is_bare = unit_s.is_none() && spelt_duration(cell).is_none();
+            // A plain `Interval` may number the intervals of a day, or give their times.
+            let is_length = match name.as_str() {
+                "interval" => !is_bare && !cell.contains(':'),
+                _ => {
+                    unit_s.is_some()
+                        || (unit.is_empty()
+                            && (!is_bare || cell.starts_with(|c: char| c.is_ascii_digit())))
+                }
+            };
+            is_length.then_some(Self { column, unit_s, is_bare })
+        })
+    }
+
+    /// A row's interval in seconds, or in the unit that the times are yet to show. NaN if it has none.
+    pub fn read(self, row: &Row<'_>, mark: DecimalMark) -> Result<f64> {
+        let cell = row.cell(self.column);
+        let length = match self.unit_s {
+            Some(unit_s) => row.number(self.column, mark)? * unit_s,
+            None if self.is_bare || is_missing(cell) => row.number(self.column, mark)?,
+            None => spelt_duration(cell).ok_or_else(|| {
+                row.cell_error(
+                    self.column,
+                    format!("expected a duration such as 00:15, and found {}", quote(cell)),
+                )
+            })?,
+        };
+        if length <= 0.0 || length.is_infinite() {
+            return Err(row.cell_error(self.column, "an interval must be positive"));
+        }
+        Ok(length)
+    }
+}
+
+/// The columns with a name that are not `taken`.
+pub(super) fn free_columns(table: &Table<'_>, taken: impl Iterator<Item = usize>) -> Vec<usize> {
+    let mut is_free: Vec<_> = table.names.iter().map(|name| !name.is_empty()).collect();
+    taken.for_each(|column| is_free[column] = false);
+    (0..is_free.len()).filter(|&column| is_free[column]).collect()
+}
+
+pub(super) fn unclear(table: &Table<'_>, column: usize, cause: &str) -> Error {
+    table.header_error(format!(
+        "the column {} {cause}; with the option `column`, give it a name such as \"import kW\" or \
+        \"voltage V\", or an empty one to leave it out",
+        quote(&table.names[column])
+    ))
+}
+
+pub(super) fn note_unused(
+    collector: &mut Collector<'_>,
+    table: &Table<'_>,
+    columns: impl IntoIterator<Item = usize>,
+) {
+    for column in columns {
+        collector.notes.add("columns that are not used", quote(&table.names[column]));
+    }
+}
+
+/// The columns of values.
+struct Values {
+    /// Those whose names say what they hold, and their registers.
+    named: Vec<usize>,
+    registers: Rc<Registers>,
+    /// Those whose register is in other cells of the row, each with its own name.
+    described: Vec<(usize, String)>,
+    naming: Naming,
+}
+
+impl Values {
+    fn new(
+        collector: &mut Collector<'_>,
+        table: &Table<'_>,
+        times: &TimeColumns,
+        mut free: Vec<usize>,
+        has_bare_lengths: bool,
+    ) -> Result<Self> {
+        let full_name = |column: usize| {
+            format!("{} {}", table.names[column], table.units[column]).trim_end().to_owned()
+        };
+        let has_vb = table.names.iter().any(|name| key(name).starts_with("vb"));
+        let value = VALUE.iter().find_map(|name| {
+            free.iter().copied().find(|&column| is_named(&table.names[column], &[name]))
+        });
+        let others: Vec<_> = free.iter().copied().filter(|&column| Some(column) != value).collect();
+        let mut naming = Naming::new(table, &others, times.edge);
+        naming.has_bare_lengths = has_bare_lengths;
+        free.retain(|column| !naming.columns.contains(column));
+
+        let any_name = collector.renamed(ANY_COLUMN);
+        let can_describe = any_name.is_some() || !naming.columns.is_empty();
+        let (mut found, mut described, mut unused) = (Vec::new(), Vec::new(), Vec::new());
+        for column in free {
+            match header::meaning(&full_name(column), has_vb) {
+                Meaning::Reads(meaning) => found.push((column, meaning)),
+                Meaning::Unclear(cause) if can_describe && cause == NO_UNIT => {
+                    described.push(column)
+                }
+                Meaning::Unclear(cause) => return Err(unclear(table, column, &cause)),
+                Meaning::Other => unused.push(column),
+            }
+        }
+        if let Some(value) = value.filter(|value| {
+            can_describe && found.is_empty() && described.is_empty() && unused.contains(value)
+        }) {
+            unused.retain(|&column| column != value);
+            described.push(value);
+        }
+        // One column of values beside a column of registers holds them all, whatever its name says.
+        if let ([(column, meaning)], true) = (&found[..], described.is_empty()) {
+            let is_weak = |column: &mut usize| {
+                !meaning.lacks_sign() && is_named(&table.names[*column], &[TYPE])
+            };
+            unused.extend(naming.columns.extract_if(.., is_weak));
+            if !naming.columns.is_empty() {
+                described.push(*column);
+                found.clear();
+            }
+        }
+        if found.is_empty() && described.is_empty() {
+            let names = list(table.names.iter().map(|name| quote(name)));
+            return Err(table.header_error(format!(
+                "expected a column of readings with its unit, such as kW, kvar, kWh or V, and found {names}"
+            )));
+        }
+        if described.is_empty() {
+            unused.append(&mut naming.columns);
+        }
+        unused.sort_unstable();
+        unused.extend(channels::select(table, &mut found, collector.export)?);
+        if collector.has_one_table {
+            channels::check_tariffs(table, &found)?;
+        }
+        let list = found
+            .iter()
+            .map(|&(at, column)| Register { name: table.names[at].clone(), column })
+            .collect();
+        let registers =
+            Rc::new(Registers { has_bare_lengths, ..collector.registers(list, times.edge)? });
+        note_unused(collector, table, unused);
+        let with_name = |column: usize| {
+            (
+                column,
+                format!("{} {}", full_name(column), any_name.unwrap_or("")).trim_end().to_owned(),
+            )
+        };
+        let (named, described) = (
+            found.iter().map(|found| found.0).collect(),
+            described.into_iter().map(with_name).collect(),
+        );
+        Ok(Self { named, registers, described, naming })
+    }
+}
+
+pub(super) fn read(
+    collector: &mut Collector<'_>,
+    table: &Table<'_>,
+    times: &TimeColumns,
+    mut meters: MeterColumns,
+) -> Result<()> {
+    let mut free = free_columns(table, times.columns().chain(meters.columns()));
+    let duration = Duration::find(table, &free);
+    free.retain(|&column| duration.is_none_or(|duration| duration.column != column));
+    let has_bare_lengths = duration.is_some_and(|duration| duration.is_bare);
+    let Values { named, registers, described, mut naming } =
+        Values::new(collector, table, times, free, has_bare_lengths)?;
+    let numeric = named
+        .iter()
+        .copied()
+        .chain(described.iter().map(|column| column.0))
+        .chain(meters.figures());
+    let mark =
+        table.decimal_mark(&numeric.collect::<Vec<_>>(), collector.export.dialect.decimal_mark)?;
+
+    let (mut rows, mut values) = (table.rows(), Vec::new());
+    while let Some(row) = rows.next()? {
+        let Some(meter) = meters.read(&row, mark, &mut collector.roster)? else { continue };
+        let when = When {
+            times: times.read(&mut collector.clock, &row)?,
+            length_s: duration.map_or(Ok(f64::NAN), |duration| duration.read(&row, mark))?,
+            line: row.line,
+        };
+        if !named.is_empty() {
+            values.clear();
+            for &column in &named {
+                values.push(row.number(column, mark)?);
+            }
+            collector.add(meter, &registers, when, &values)?;
+        }
+        for (column, name) in &described {
+            if let Some(register) = naming.register(collector, &row, name, None)? {
+                collector.add(meter, &register, when, &[row.number(*column, mark)?])?;
+            }
+        }
+    }
+    Ok(())
+}
