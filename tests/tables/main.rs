@@ -7,6 +7,7 @@ mod exports_round_trip;
 mod fuzz;
 mod intervals;
 mod layouts;
+mod portals;
 mod readings;
 mod results;
 mod stream;

@@ -62,6 +62,11 @@ impl Ids {
             return id.clone();
         }
         let unescaped = cell.strip_prefix('\'').filter(|rest| rest.starts_with(FORMULA_STARTS));
+        // An apostrophe keeps a spreadsheet from rounding a long number.
+        let is_guarded =
+            |digits: &&str| digits.len() > 1 && digits.bytes().all(|byte| byte.is_ascii_digit());
+        let whole = whole.strip_prefix('\'').filter(is_guarded).unwrap_or(whole);
+        let unescaped = unescaped.or(cell.strip_prefix('\'').filter(is_guarded));
         let id = Some(Id::from(whole))
             .filter(|id| id.as_number().is_some())
             .unwrap_or_else(|| unescaped.unwrap_or(cell).into());

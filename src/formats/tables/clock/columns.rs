@@ -41,16 +41,16 @@ const END: u8 = 2;
 const OF_DAY: u8 = 4;
 const OF_CLOCK: u8 = 8;
 const WORDS: [(u8, &str); 5] = [
-    (START, "start starting begin beginning beginn from van von début debut inicio desde"),
-    (END, "end ending ende stop to until tot bis eind fin hasta"),
-    (OF_DAY, "date day datum dag tag fecha jour"),
+    (START, "start starting begin beginning beginn from van von début debut du inicio desde fra"),
+    (END, "end ending ende stop to until tot bis eind fin au à hasta til"),
+    (OF_DAY, "date day datum dag tag fecha jour dato"),
     (
         OF_CLOCK,
-        "time timestamp stamp tijd tijdstip zeit uhrzeit zeitstempel zeitpunkt heure horodate hora",
+        "time timestamp stamp tijd tijdstip zeit uhrzeit zeitstempel zeitpunkt heure horodate hora hour messzeitpunkt",
     ),
     (
         0,
-        "read reading and of at de interval intervall period zeitraum local utc gmt settlement usage",
+        "read reading and of at de interval intervall period zeitraum local utc gmt settlement usage energy consumption measurement sample",
     ),
 ];
 
@@ -246,6 +246,12 @@ impl TimeColumns {
         self.stamp.time
     }
 
+    /// Whether a row has a date and no time of day.
+    pub fn is_date_alone(&self, row: &Row<'_>) -> bool {
+        let cell = bare_date(row.cell(self.time()));
+        !cell.contains(':') && !cell.parse::<f64>().is_ok_and(|number| number > LEAST_UNIX_TIME_S)
+    }
+
     /// Enters a time that belongs to a row, such as that of one of its cells.
     pub fn enter(
         &self,
@@ -256,6 +262,17 @@ impl TimeColumns {
     ) -> Result<u32> {
         (clock.enter(text, row.line, self.stamp.date.is_some(), self.offset))
             .map_err(|cause| row.cell_error(source, cause))
+    }
+
+    /// Enters the moment at which so many seconds of a row's date have passed.
+    pub fn enter_elapsed(
+        &self,
+        clock: &mut Clock<'_>,
+        row: &Row<'_>,
+        elapsed_s: f64,
+    ) -> Result<u32> {
+        (clock.enter_elapsed(bare_date(row.filled(self.time())?), elapsed_s, row.line, self.offset))
+            .map_err(|cause| row.cell_error(self.time(), cause))
     }
 
     /// Enters a row's time, and returns it with the start and the end of its interval.

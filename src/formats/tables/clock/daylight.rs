@@ -61,6 +61,34 @@ pub(super) fn in_zone(local_s: f64, zone: &TimeZone) -> Result<Placed, &'static 
     })
 }
 
+/// The instant at which so many seconds of a local day have passed. The error is the cause.
+pub(super) fn after_midnight(
+    midnight_s: f64,
+    elapsed_s: f64,
+    zone: &TimeZone,
+) -> Result<Placed, &'static str> {
+    let [start, end] = [midnight_s, midnight_s + DAY_S]
+        .map(|local_s| in_zone(local_s, zone).map(|placed| placed.candidates[0]));
+    let time_s = start? + elapsed_s;
+    if time_s > end? {
+        return Err(
+            "lies past the end of its day in that zone; if the meters keep standard time all \
+            year, give its offset as the option `time_zone`",
+        );
+    }
+    Ok(time_s.into())
+}
+
+/// What the clocks show at a time that counts from midnight, if they have changed since.
+pub(super) fn label_after_change(stamp: Stamp, placed: &Placed, zone: &TimeZone) -> Option<String> {
+    let Stamp::Clock { seconds, offset: None, .. } = stamp else { return None };
+    let [midnight, time] = [seconds, 0.0]
+        .map(|ago_s| jiff::Timestamp::from_second((placed.candidates[0] - ago_s) as i64).ok());
+    let time = time?.to_zoned_datetime(zone.clone());
+    (time.offset() != zone.to_offset(midnight?))
+        .then(|| time.strftime("%Y-%m-%d %H:%M%:z").to_string())
+}
+
 impl Clock<'_> {
     /// Tells the two passes of a repeated hour apart by the order of each series' rows.
     pub(super) fn settle_changes(&self, placed: &[Placed], entries: &mut [Entry]) -> Result<()> {

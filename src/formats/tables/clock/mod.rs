@@ -33,6 +33,9 @@ const SPREADSHEET_DAYS: std::ops::Range<f64> = 36_526.0..73_051.0;
 /// A plain number above this is Unix time (after 1973), and one below it counts snapshots or seconds.
 const LEAST_UNIX_TIME_S: f64 = 1e8;
 
+const LONG_DAY: &str =
+    "is of a day with more than 24 hours, as when the clocks go back; give the option `time_zone`";
+
 /// Gathers the time of each row of one or more files, and then places them all.
 ///
 /// Each row belongs to a *series*, which is one meter, register or sensor of one file.
@@ -58,6 +61,8 @@ struct Written {
     stamp: Stamp,
     file: u32,
     line: u32,
+    /// Whether its seconds have passed since midnight, whatever the clocks show on a day when they change.
+    is_elapsed: bool,
 }
 
 /// The earlier and the later instant that a time may be, in seconds. They differ when clocks go back.
@@ -125,12 +130,42 @@ impl<'a> Clock<'a> {
                 self.has_implied_offset |= offset.is_some();
                 self.index.insert(text.into(), self.written.len() as u32);
                 let file = self.formats.len() as u32 - 1;
-                self.written.push(Written { text: text.into(), stamp, file, line });
+                self.written.push(Written {
+                    text: text.into(),
+                    stamp,
+                    file,
+                    line,
+                    is_elapsed: false,
+                });
                 self.written.len() as u32 - 1
             }
         };
         self.recent = [Some(index), self.recent[0]];
         Ok(index)
+    }
+
+    /// The same for the moment at which so many seconds of a day have passed, as numbered intervals give it.
+    pub fn enter_elapsed(
+        &mut self,
+        date: &str,
+        elapsed_s: f64,
+        line: u32,
+        offset: Option<i32>,
+    ) -> Result<u32, String> {
+        let text = format!("{date} {}", hours_and_minutes(elapsed_s));
+        if let Some(&index) = self.index.get(text.as_str()) {
+            return Ok(index);
+        }
+        let Some(Stamp::Clock { day: day @ Some(_), .. }) = stamp::parse(&format!("{date} 00:00"))
+        else {
+            return Err(format!("expected a date such as 2026-06-01, and found {}", quote(date)));
+        };
+        self.has_implied_offset |= offset.is_some();
+        self.index.insert(text.as_str().into(), self.written.len() as u32);
+        let (stamp, file) =
+            (Stamp::Clock { day, seconds: elapsed_s, offset }, self.formats.len() as u32 - 1);
+        self.written.push(Written { text: text.into(), stamp, file, line, is_elapsed: true });
+        Ok(self.written.len() as u32 - 1)
     }
 
     /// Adds a row with a time, and perhaps a start and an end, that have been entered.
@@ -171,6 +206,17 @@ impl<'a> Clock<'a> {
         self.settle_changes(&placed, &mut entries)?;
         self.check_midnight(&entries)?;
 
+        for (written, placed) in
+            self.written.iter_mut().zip(&placed).filter(|both| both.0.is_elapsed)
+        {
+            let label = zone
+                .as_ref()
+                .and_then(|zone| daylight::label_after_change(written.stamp, placed, zone));
+            if let Some(label) = label {
+                written.text = label.into();
+            }
+        }
+
         // Where the clocks go back, an interval is the shortest that its bounds allow.
         let length_s = |[start, end]: [u32; 2]| {
             let (start, end) = (&placed[start as usize], &placed[end as usize]);
@@ -181,6 +227,7 @@ impl<'a> Clock<'a> {
                 .reduce(f64::min)
                 .unwrap_or(end.candidates[0] - start.candidates[0])
         };
+        let first = &self.written[0];
         let is_open = |written: &Written| matches!(written.stamp, Stamp::Clock { day: Some(day), .. } if day.order_is_open);
         Ok(Times {
             entries,
@@ -274,6 +321,10 @@ impl<'a> Clock<'a> {
             let local =
                 date.map_or(0.0, |date| date.duration_since(EPOCH.date()).as_secs_f64()) + seconds;
             match (offset, zone, with_offset) {
+                (None, Some(zone), _) if written.is_elapsed && date.is_some() => {
+                    daylight::after_midnight(local - seconds, seconds, zone).map_err(|cause| self.error(written, cause))
+                }
+                _ if seconds > DAY_S => Err(self.error(written, LONG_DAY)),
                 (Some(offset), ..) => Ok((local - f64::from(offset)).into()),
                 (None, Some(zone), _) if date.is_some() => daylight::in_zone(local, zone).map_err(|cause| self.error(written, cause)),
                 (None, _, Some(other)) => Err(self.error(written, format!(
@@ -329,6 +380,12 @@ impl<'a> Clock<'a> {
         }
         Ok(())
     }
+}
+
+/// So many seconds as `hh:mm`.
+pub(super) fn hours_and_minutes(seconds: f64) -> String {
+    let minutes = (seconds / 60.0).round() as u32;
+    format!("{:02}:{:02}", minutes / 60, minutes % 60)
 }
 
 fn civil(day: Day, order: Option<DateOrder>) -> Option<Date> {

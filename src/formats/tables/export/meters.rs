@@ -8,6 +8,7 @@ use crate::{
     formats::tables::{
         DecimalMark, Dialect,
         cell::{Ids, key},
+        clock::is_time,
         files::Origin,
         site::{self, BUS, PHASE, PhaseChooser, SiteColumns},
         table::{Row, Table, is_named},
@@ -18,7 +19,7 @@ use crate::{
 };
 
 /// Names of a column of meters, in order of preference.
-pub(super) const METER: [&str; 33] = [
+pub(super) const METER: [&str; 36] = [
     "meter",
     "meter_id",
     "meter_number",
@@ -52,16 +53,25 @@ pub(super) const METER: [&str; 33] = [
     "zähler",
     "zählernummer",
     "meternummer",
+    "code_ean",
+    "compteur",
+    "identifiant_prm",
 ];
 
 /// The first cells of other rows above the header that may name a single meter.
 const ACCOUNT: [&str; 4] = ["account", "account_number", "service", "service_id"];
+const CUSTOMER: [&str; 7] =
+    ["id", "customer", "customer_id", "customer_number", "household", "site", "premise"];
 const MULTIPLIER: [&str; 3] = ["multiplier", "meter_multiplier", "ct_ratio"];
 const NOMINAL_V: [&str; 1] = ["nominal_v"];
 const TABLE_FORMAT: &str = "meter table";
 
 /// How many rows are looked at to find which of several ids the meter table uses.
 const ROWS_TO_MATCH: usize = 1000;
+const COLUMNS_TO_MATCH: usize = 16;
+
+/// A number with so many digits is no meter's id by chance.
+const LEAST_ID_DIGITS: usize = 7;
 
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct Meter {
@@ -118,6 +128,33 @@ impl<'a> Roster<'a> {
         } else {
             self.export.grid.bus(id).is_some()
         }
+    }
+
+    /// In a table without a column that is named for meters, the one whose cells are listed meters. Short
+    /// numbers may as well be hours or values, and count only under a name such as `ID`.
+    pub fn unnamed_column(&self, table: &Table<'_>) -> Option<usize> {
+        if self.listed.is_none() || self.export.meter.is_some() || MeterColumns::are_in(table) {
+            return None;
+        }
+        let mut rows = table.rows();
+        for _ in 0..ROWS_TO_MATCH {
+            let row = rows.next().ok()??;
+            let found =
+                (0..row.width().min(table.names.len()).min(COLUMNS_TO_MATCH)).find(|&column| {
+                    let (name, cell) = (&table.names[column], row.cell(column));
+                    let is_telling = match cell.parse::<f64>() {
+                        Ok(_) => cell.len() >= LEAST_ID_DIGITS && !is_time(name),
+                        Err(_) => cell.len() > 1 && !is_named(name, &PHASE),
+                    };
+                    (is_telling || is_named(name, &CUSTOMER) || is_named(name, &ACCOUNT))
+                        && !name.is_empty()
+                        && self.knows(&Ids::default().read(cell))
+                });
+            if found.is_some() {
+                return found;
+            }
+        }
+        None
     }
 
     /// The meter with an id, unless it is skipped. The error is the cause.

@@ -80,6 +80,18 @@ const LONGEST_WORD: usize = 16;
 /// The most words that one phrase, such as `line to neutral`, is joined from.
 const LONGEST_PHRASE: usize = 3;
 
+/// What is spelt in another way before a name is cut into words.
+const SPELT_OUT: [(&str, &str); 8] = [
+    ("−", "-"),
+    ("kilowatt", "kw"),
+    ("kw-hour", "kwh"),
+    ("kw hour", "kwh"),
+    ("kwhs", "kwh"),
+    ("half hourly", "30min"),
+    ("half hour", "30min"),
+    ("kwh/hh (per 30min)", "kwh 30min"),
+];
+
 /// Why a name that is about a reading gives none, where a register's name or a unit's cell may yet.
 pub(super) const NO_UNIT: &str = "has no unit";
 
@@ -125,6 +137,16 @@ pub(super) fn meaning_of_cells(cells: &[&str], name: &str) -> (Meaning, Option<S
     named.words.retain(|word| !(all.says(word) || (has_unit && is_of_unit(word))));
     all.add(named);
     (all.meaning(), all.unknown)
+}
+
+/// Whether a cell consists of known words that tell registers apart, such as `Export`, `kvarh` or `1.8.0`.
+pub(super) fn names_register(cell: &str) -> bool {
+    let is_telling =
+        |word: &Word| matches!(word, Word::Direction(_) | Word::Names(_) | Word::Unit(..));
+    // A date with points looks like an OBIS code.
+    let is_date = cell.split('.').map(str::len).eq([2, 2, 2]);
+    let wording = Wording::of(cell, true);
+    cell.len() > 1 && !is_date && wording.unknown.is_none() && wording.words.iter().any(is_telling)
 }
 
 /// The unit of power or energy that a text mentions, as it spells it.
@@ -244,7 +266,8 @@ fn chunks(name: &str) -> Vec<String> {
         };
         format!("{part} {}", if sign == b'+' { "plus" } else { "minus" })
     };
-    let name = name.to_lowercase().replace('−', "-");
+    let name =
+        SPELT_OUT.iter().fold(name.to_lowercase(), |name, (long, short)| name.replace(long, short));
     let pieces: Vec<_> =
         name.split(|c: char| !(c.is_alphanumeric() || "+-".contains(c))).map(spell).collect();
     let runs = pieces.iter().flat_map(|piece| piece.split(|c: char| !c.is_alphanumeric()));

@@ -2,15 +2,15 @@
 
 use super::{
     naming::Naming,
-    rows::{Duration, free_columns, note_unused},
+    rows::{free_columns, note_unused},
+    timing::{Duration, slot_length_s},
 };
 use crate::{
     error::Result,
     formats::tables::{
         cell::is_missing,
-        clock::{DAY_S, Edge, TimeColumns, bare_date, split_range, time_of_day},
+        clock::{DAY_S, Edge, TimeColumns, bare_date, hours_and_minutes, split_range, time_of_day},
         export::{
-            ANY_COLUMN,
             collect::{Collector, When},
             header::{self, Meaning},
             meters::MeterColumns,
@@ -22,9 +22,6 @@ use crate::{
 /// The fewest columns named by times that make a table one of days.
 const LEAST_SLOTS: usize = 3;
 
-/// How many numbered intervals a day has. The day on which the clocks go back has an hour more.
-const SLOTS_PER_DAY: [usize; 5] = [24, 48, 96, 144, 288];
-
 /// The unit of values that have none.
 const USUAL_UNIT: &str = "kWh";
 
@@ -35,6 +32,8 @@ pub(super) struct Slot {
     time_s: f64,
     length_s: f64,
     edge: Edge,
+    /// Whether its time comes from its number, and so is the time that has passed.
+    is_numbered: bool,
     /// The rest of its name, such as `kWh`.
     name: String,
 }
@@ -66,7 +65,7 @@ pub(super) fn time_in(name: &str) -> Option<(Option<f64>, f64, String)> {
 /// The columns of a day's intervals, if the table has them.
 pub(super) fn slots(table: &Table<'_>, times: &TimeColumns) -> Option<Vec<Slot>> {
     let mut rows = table.rows();
-    if bare_date(rows.next().ok()??.cell(times.time())).contains(':') {
+    if !times.is_date_alone(&rows.next().ok()??) {
         return None;
     }
     timed(table).or_else(|| numbered(table))
@@ -82,7 +81,7 @@ fn timed(table: &Table<'_>) -> Option<Vec<Slot>> {
             time_s = DAY_S;
         }
         let length_s = start_s.map_or(f64::NAN, |start_s| time_s - start_s);
-        slots.push(Slot { column, time_s, length_s, edge: Edge::End, name });
+        slots.push(Slot { column, time_s, length_s, edge: Edge::End, is_numbered: false, name });
     }
     let mut times: Vec<_> = slots.iter().map(|slot| slot.time_s).collect();
     times.sort_by(f64::total_cmp);
@@ -116,13 +115,7 @@ fn numbered(table: &Table<'_>) -> Option<Vec<Slot>> {
         .chunk_by(|a, b| a.0 == b.0 && a.1.checked_add(1) == Some(b.1))
         .filter(|run| run[0].1 <= 1)
     {
-        let Some(count) = SLOTS_PER_DAY
-            .into_iter()
-            .find(|&count| [count, count + count / 24].contains(&run.len()))
-        else {
-            continue;
-        };
-        let length_s = DAY_S / count as f64;
+        let Some(length_s) = slot_length_s(run.len()) else { continue };
         slots.extend(run.iter().zip(1..).map(|(&(stem, _, column), number)| {
             // A stem such as `P` or `HH` only says that these are periods.
             let stem = if stem.trim_end_matches(|c: char| !c.is_alphanumeric()).len() > 2 {
@@ -131,7 +124,14 @@ fn numbered(table: &Table<'_>) -> Option<Vec<Slot>> {
                 ""
             };
             let name = format!("{stem} {}", table.units[column]).trim().to_owned();
-            Slot { column, time_s: f64::from(number) * length_s, length_s, edge: Edge::End, name }
+            Slot {
+                column,
+                time_s: f64::from(number) * length_s,
+                length_s,
+                edge: Edge::End,
+                is_numbered: true,
+                name,
+            }
         }));
     }
     Some(slots).filter(|slots| !slots.is_empty())
@@ -148,16 +148,14 @@ pub(super) fn read(
     let mut free =
         free_columns(table, [times.time()].into_iter().chain(meters.columns()).chain(columns()));
     let duration = Duration::find(table, &free).filter(|duration| !duration.is_bare);
-    let mut naming = Naming::new(table, &free, slots[0].edge);
+    let mut naming = Naming::new(table, &free, &meters, slots[0].edge)?;
     free.retain(|column| {
         !naming.columns.contains(column) && duration.is_none_or(|own| own.column != *column)
     });
     note_unused(collector, table, free);
     let numeric: Vec<_> = columns().chain(meters.figures()).collect();
     let mark = table.decimal_mark(&numeric, collector.export.dialect.decimal_mark)?;
-    let given = collector.renamed(ANY_COLUMN).map(str::to_owned);
-    let general =
-        given.or_else(|| table.title().flatten().find_map(header::unit_in)).unwrap_or_default();
+    let general = super::general_name(collector, table, naming.has_units()).unwrap_or_default();
     let full_name = |slot: &Slot| match header::meaning(&slot.name, true) {
         Meaning::Reads(column) if !column.lacks_sign() || header::unit_in(&general).is_some() => {
             slot.name.clone()
@@ -175,16 +173,15 @@ pub(super) fn read(
         for (slot, name) in
             slots.iter().zip(&names).filter(|(slot, _)| !is_missing(row.cell(slot.column)))
         {
-            if slot.time_s > DAY_S {
-                let cause = "the day has more intervals than 24 hours, as when the clocks go back; export it in standard time";
-                return Err(row.cell_error(slot.column, cause));
-            }
             let Some(register) = naming.register(collector, &row, name, Some(USUAL_UNIT))? else {
                 continue;
             };
-            let minutes = (slot.time_s / 60.0).round() as u32;
-            let text = format!("{date} {:02}:{:02}", minutes / 60, minutes % 60);
-            let time = times.enter(&mut collector.clock, &row, times.time(), &text)?;
+            let time = if slot.is_numbered {
+                times.enter_elapsed(&mut collector.clock, &row, slot.time_s)?
+            } else {
+                let text = format!("{date} {}", hours_and_minutes(slot.time_s));
+                times.enter(&mut collector.clock, &row, times.time(), &text)?
+            };
             let length_s = if stated_s.is_nan() { slot.length_s } else { stated_s };
             collector.add(
                 meter,

@@ -4,15 +4,17 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashSet;
 
-use super::rows::{Duration, free_columns, note_unused, unclear};
+use super::{
+    rows::{free_columns, note_unused, unclear},
+    timing::Timing,
+};
 use crate::{
     error::Result,
     formats::tables::{
         cell::Ids,
         clock::TimeColumns,
         export::{
-            ANY_COLUMN,
-            collect::{Collector, Register, Registers, When},
+            collect::{Collector, Register, Registers},
             header::{self, Meaning, NO_UNIT},
             meters::{MeterColumns, Roster},
         },
@@ -86,10 +88,7 @@ pub(super) fn columns<'a>(
                 .as_ref()
                 .is_some_and(|row| !row.cell(column).starts_with(char::is_alphabetic));
             let is_total = ["total", "sum"].iter().any(|word| cut.0.eq_ignore_ascii_case(word));
-            rests.contains(cut.1)
-                && has_values
-                && !is_total
-                && Duration::find(table, &[column]).is_none()
+            rests.contains(cut.1) && has_values && !is_total && !Timing::may_read(table, column)
         };
         found.extend(
             cuts(name)
@@ -110,10 +109,8 @@ pub(super) fn read(
 ) -> Result<()> {
     let mut unused =
         free_columns(table, times.columns().chain(columns.iter().map(|column| column.0)));
-    let duration = Duration::find(table, &unused);
-    unused.retain(|&column| duration.is_none_or(|duration| duration.column != column));
-    let given = collector.renamed(ANY_COLUMN).map(str::to_owned);
-    let general = given.or_else(|| table.title().flatten().find_map(header::unit_in));
+    let timing = Timing::new(table, times, &mut unused, collector.export.interval_s)?;
+    let general = super::general_name(collector, table, false);
     let mut read = Vec::new();
     for (column, id, rest) in columns {
         let Some(meter) = collector.roster.find(id).map_err(|cause| table.header_error(cause))?
@@ -130,10 +127,10 @@ pub(super) fn read(
         match meaning {
             Meaning::Reads(meaning) => {
                 let register = Register { name: table.names[column].clone(), column: meaning };
-                let has_bare_lengths = duration.is_some_and(|duration| duration.is_bare);
+                let has_bare_lengths = timing.has_bare_lengths();
                 let registers = Registers {
                     has_bare_lengths,
-                    ..collector.registers(vec![register], times.edge)?
+                    ..collector.registers(vec![register], timing.edge())?
                 };
                 read.push((
                     column,
@@ -155,11 +152,7 @@ pub(super) fn read(
     let mark = table.decimal_mark(&numeric, collector.export.dialect.decimal_mark)?;
     let mut rows = table.rows();
     while let Some(row) = rows.next()? {
-        let when = When {
-            times: times.read(&mut collector.clock, &row)?,
-            length_s: duration.map_or(Ok(f64::NAN), |duration| duration.read(&row, mark))?,
-            line: row.line,
-        };
+        let when = timing.read(&mut collector.clock, &row, mark)?;
         // Cells that a short row lacks are no rows, so that their number is bounded by the file's size.
         for (column, meter, registers) in read.iter().take_while(|column| column.0 < row.width()) {
             collector.add(*meter, registers, when, &[row.number(*column, mark)?])?;

@@ -2,10 +2,12 @@
 
 mod channels;
 mod days;
+mod green_button;
 mod matrix;
 mod naming;
 mod nem12;
 mod rows;
+mod timing;
 
 use super::{
     ANY_COLUMN, FORMAT, MeterExport,
@@ -31,6 +33,8 @@ pub(super) fn read(collector: &mut Collector<'_>, origin: &Origin<'_>, text: &st
     if nem12::recognises(text) {
         return nem12::read(collector, &origin.format, text);
     }
+    let joined = green_button::join_sections(text);
+    let text = joined.as_deref().unwrap_or(text);
     let is_meter = |name: &str| {
         matrix::split(name, &collector.roster).is_some_and(|parts| parts.0.as_number().is_none())
     };
@@ -41,6 +45,12 @@ pub(super) fn read(collector: &mut Collector<'_>, origin: &Origin<'_>, text: &st
         if let Some(new) = collector.renamed(name) {
             (*name, *unit) = (new.to_owned(), String::new());
         }
+    }
+    if let Some(column) = collector.roster.unnamed_column(&table) {
+        collector
+            .notes
+            .add("columns whose cells show that they hold the meters", quote(&table.names[column]));
+        METER[0].clone_into(&mut table.names[column]);
     }
     collector.open(table.format, Some(table.header_line));
     let times = TimeColumns::new(&table, true)?;
@@ -61,6 +71,17 @@ pub(super) fn read(collector: &mut Collector<'_>, origin: &Origin<'_>, text: &st
         Some(slots) => days::read(collector, &table, &times, meters, &slots),
         None => rows::read(collector, &table, &times, meters),
     }
+}
+
+/// What holds for the values whose own columns say too little: the caller's name for them, or unless the
+/// table `has_units`, the unit in its title.
+fn general_name(
+    collector: &mut Collector<'_>,
+    table: &Table<'_>,
+    has_units: bool,
+) -> Option<String> {
+    let of_title = || table.title().flatten().find_map(header::unit_in).filter(|_| !has_units);
+    collector.renamed(ANY_COLUMN).map(str::to_owned).or_else(of_title)
 }
 
 fn find_table<'a>(
@@ -92,6 +113,7 @@ fn is_known(name: &str) -> bool {
 pub(super) fn recognises(text: &str) -> bool {
     let is_long = |name: &str| is_named(name, &QUANTITY) || is_named(name, &VALUE);
     nem12::recognises(text)
+        || green_button::recognises(text)
         || find_table(text, FORMAT, |name| is_long(name) || is_named(name, &SIGMA)).is_ok_and(
             |table| {
                 let has = |names: &[&str]| table.names.iter().any(|name| is_named(name, names));

@@ -13,6 +13,7 @@ use crate::{
         export::{
             collect::{Collector, Register, Registers},
             header::{self, Meaning},
+            meters::MeterColumns,
         },
         table::{Row, Table, is_named},
     },
@@ -33,7 +34,7 @@ pub(super) const VALUE: [&str; 13] = [
     "valeur",
     "valor",
 ];
-pub(super) const REGISTER: [&str; 22] = [
+pub(super) const REGISTER: [&str; 25] = [
     "register",
     "register_id",
     "register_name",
@@ -53,6 +54,9 @@ pub(super) const REGISTER: [&str; 22] = [
     "variable",
     "tariff",
     "consumption_type",
+    "consumption_surplus_generation",
+    "registre",
+    "registro",
     "nmi_suffix",
     "suffix",
     TYPE,
@@ -65,6 +69,9 @@ pub(super) const TYPE: &str = "type";
 
 /// The most registers in one file. With more, the column holds something else.
 const MOST_REGISTERS: usize = 10_000;
+
+/// The most columns whose cells are searched for registers: a direction, a tariff, a unit and a code.
+const MOST_CANDIDATES: usize = 4;
 
 /// Finds the register of each value from the cells beside it.
 pub(super) struct Naming {
@@ -80,13 +87,25 @@ pub(super) struct Naming {
 
 impl Naming {
     /// Takes the columns of units and of registers among the `free` ones.
-    pub fn new(table: &Table<'_>, free: &[usize], edge: Edge) -> Self {
+    pub fn new(
+        table: &Table<'_>,
+        free: &[usize],
+        meters: &MeterColumns,
+        edge: Edge,
+    ) -> Result<Self> {
         let named = |names: &'static [&str]| {
             free.iter().copied().filter(|&column| is_named(&table.names[column], names))
         };
-        let columns = named(&UNIT).chain(named(&REGISTER)).collect();
+        let mut columns: Vec<_> = named(&UNIT).chain(named(&REGISTER)).collect();
+        let others = free.iter().copied().filter(|column| !columns.contains(column)).collect();
+        columns.extend(shown_by_cells(table, others, meters)?);
         let (known, key) = Default::default();
-        Self { columns, units: named(&UNIT).count(), edge, has_bare_lengths: false, known, key }
+        Ok(Self { columns, units: named(&UNIT).count(), edge, has_bare_lengths: false, known, key })
+    }
+
+    /// Whether the table has a column of units.
+    pub fn has_units(&self) -> bool {
+        self.units > 0
     }
 
     /// The register of a value whose column has the given name, unless it is not read. If nothing has a unit,
@@ -174,4 +193,31 @@ impl Naming {
         let registers = collector.registers(vec![Register { name: shown, column }], self.edge)?;
         Ok(Some(Registers { has_bare_lengths: self.has_bare_lengths, ..registers }))
     }
+}
+
+/// The columns that hold registers whatever their names are: their first cell names one, and so does another
+/// cell of the same meter. A kind of customer, such as `generation`, stays the same for a meter.
+fn shown_by_cells(
+    table: &Table<'_>,
+    mut columns: Vec<usize>,
+    meters: &MeterColumns,
+) -> Result<Vec<usize>> {
+    let mut rows = table.rows();
+    let Some(first) = rows.next()? else { return Ok(Vec::new()) };
+    columns.retain(|&column| header::names_register(first.cell(column)));
+    columns.truncate(MOST_CANDIDATES);
+    let (mut firsts, mut found) = (FxHashMap::default(), Vec::new());
+    let mut rows = table.rows();
+    while !columns.is_empty()
+        && let Some(row) = rows.next()?
+    {
+        let meter: Vec<_> = meters.columns().map(|column| row.cell(column)).collect();
+        let meter = meter.join("\n");
+        found.extend(columns.extract_if(.., |column| {
+            let cell = row.cell(*column);
+            *firsts.entry((meter.clone(), *column)).or_insert_with(|| cell.to_owned()) != cell
+                && header::names_register(cell)
+        }));
+    }
+    Ok(found)
 }

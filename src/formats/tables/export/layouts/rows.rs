@@ -5,86 +5,23 @@ use std::rc::Rc;
 use super::{
     channels,
     naming::{Naming, TYPE, VALUE},
+    timing::Timing,
 };
 use crate::{
     error::{Error, Result},
     formats::tables::{
-        DecimalMark,
-        cell::{is_missing, key, quote},
-        clock::{TimeColumns, time_of_day},
+        cell::{key, quote},
+        clock::TimeColumns,
         export::{
             ANY_COLUMN,
-            collect::{Collector, Register, Registers, When},
+            collect::{Collector, Register, Registers},
             header::{self, Meaning, NO_UNIT},
             meters::MeterColumns,
         },
-        table::{Row, Table, is_named},
+        table::{Table, is_named},
     },
     id::list,
 };
-
-/// The column with the length of each row's interval.
-#[derive(Clone, Copy)]
-pub(super) struct Duration {
-    pub column: usize,
-    /// The seconds in its unit, if its name has one.
-    unit_s: Option<f64>,
-    /// Whether neither its name nor its cells have a unit.
-    pub is_bare: bool,
-}
-
-/// The seconds of `00:15`, `PT15M` or `15 min`.
-fn spelt_duration(cell: &str) -> Option<f64> {
-    time_of_day(cell).or_else(|| {
-        let span: jiff::SignedDuration = cell.parse().ok()?;
-        Some(span.as_secs_f64())
-    })
-}
-
-impl Duration {
-    /// Finds a column such as `Interval length (min)` or `Duration`.
-    pub fn find(table: &Table<'_>, free: &[usize]) -> Option<Self> {
-        let mut rows = table.rows();
-        let first = rows.next().ok()??;
-        free.iter().find_map(|&column| {
-            let name = key(&format!("{} {}", table.names[column], table.units[column]));
-            let stems =
-                ["intervallength", "intervalduration", "interval", "duration", "resolution"];
-            let unit = stems.iter().find_map(|stem| name.strip_prefix(stem))?;
-            let (cell, unit_s) = (first.cell(column), header::seconds_in(unit));
-            let is_bare = unit_s.is_none() && spelt_duration(cell).is_none();
-            // A plain `Interval` may number the intervals of a day, or give their times.
-            let is_length = match name.as_str() {
-                "interval" => !is_bare && !cell.contains(':'),
-                _ => {
-                    unit_s.is_some()
-                        || (unit.is_empty()
-                            && (!is_bare || cell.starts_with(|c: char| c.is_ascii_digit())))
-                }
-            };
-            is_length.then_some(Self { column, unit_s, is_bare })
-        })
-    }
-
-    /// A row's interval in seconds, or in the unit that the times are yet to show. NaN if it has none.
-    pub fn read(self, row: &Row<'_>, mark: DecimalMark) -> Result<f64> {
-        let cell = row.cell(self.column);
-        let length = match self.unit_s {
-            Some(unit_s) => row.number(self.column, mark)? * unit_s,
-            None if self.is_bare || is_missing(cell) => row.number(self.column, mark)?,
-            None => spelt_duration(cell).ok_or_else(|| {
-                row.cell_error(
-                    self.column,
-                    format!("expected a duration such as 00:15, and found {}", quote(cell)),
-                )
-            })?,
-        };
-        if length <= 0.0 || length.is_infinite() {
-            return Err(row.cell_error(self.column, "an interval must be positive"));
-        }
-        Ok(length)
-    }
-}
 
 /// The columns with a name that are not `taken`.
 pub(super) fn free_columns(table: &Table<'_>, taken: impl Iterator<Item = usize>) -> Vec<usize> {
@@ -125,10 +62,11 @@ impl Values {
     fn new(
         collector: &mut Collector<'_>,
         table: &Table<'_>,
-        times: &TimeColumns,
+        timing: &Timing<'_>,
+        meters: &MeterColumns,
         mut free: Vec<usize>,
-        has_bare_lengths: bool,
     ) -> Result<Self> {
+        let has_bare_lengths = timing.has_bare_lengths();
         let full_name = |column: usize| {
             format!("{} {}", table.names[column], table.units[column]).trim_end().to_owned()
         };
@@ -137,11 +75,11 @@ impl Values {
             free.iter().copied().find(|&column| is_named(&table.names[column], &[name]))
         });
         let others: Vec<_> = free.iter().copied().filter(|&column| Some(column) != value).collect();
-        let mut naming = Naming::new(table, &others, times.edge);
+        let mut naming = Naming::new(table, &others, meters, timing.edge())?;
         naming.has_bare_lengths = has_bare_lengths;
         free.retain(|column| !naming.columns.contains(column));
 
-        let any_name = collector.renamed(ANY_COLUMN);
+        let any_name = super::general_name(collector, table, naming.has_units());
         let can_describe = any_name.is_some() || !naming.columns.is_empty();
         let (mut found, mut described, mut unused) = (Vec::new(), Vec::new(), Vec::new());
         for column in free {
@@ -180,6 +118,14 @@ impl Values {
         if described.is_empty() {
             unused.append(&mut naming.columns);
         }
+        if let Some(unit) = any_name
+            .as_ref()
+            .filter(|_| !described.is_empty() && collector.export.renaming(ANY_COLUMN).is_none())
+        {
+            collector
+                .notes
+                .add("values whose columns have no unit are taken to have the title's", unit);
+        }
         unused.sort_unstable();
         unused.extend(channels::select(table, &mut found, collector.export)?);
         if collector.has_one_table {
@@ -190,12 +136,14 @@ impl Values {
             .map(|&(at, column)| Register { name: table.names[at].clone(), column })
             .collect();
         let registers =
-            Rc::new(Registers { has_bare_lengths, ..collector.registers(list, times.edge)? });
+            Rc::new(Registers { has_bare_lengths, ..collector.registers(list, timing.edge())? });
         note_unused(collector, table, unused);
         let with_name = |column: usize| {
             (
                 column,
-                format!("{} {}", full_name(column), any_name.unwrap_or("")).trim_end().to_owned(),
+                format!("{} {}", full_name(column), any_name.as_deref().unwrap_or(""))
+                    .trim_end()
+                    .to_owned(),
             )
         };
         let (named, described) = (
@@ -213,11 +161,9 @@ pub(super) fn read(
     mut meters: MeterColumns,
 ) -> Result<()> {
     let mut free = free_columns(table, times.columns().chain(meters.columns()));
-    let duration = Duration::find(table, &free);
-    free.retain(|&column| duration.is_none_or(|duration| duration.column != column));
-    let has_bare_lengths = duration.is_some_and(|duration| duration.is_bare);
+    let timing = Timing::new(table, times, &mut free, collector.export.interval_s)?;
     let Values { named, registers, described, mut naming } =
-        Values::new(collector, table, times, free, has_bare_lengths)?;
+        Values::new(collector, table, &timing, &meters, free)?;
     let numeric = named
         .iter()
         .copied()
@@ -229,11 +175,7 @@ pub(super) fn read(
     let (mut rows, mut values) = (table.rows(), Vec::new());
     while let Some(row) = rows.next()? {
         let Some(meter) = meters.read(&row, mark, &mut collector.roster)? else { continue };
-        let when = When {
-            times: times.read(&mut collector.clock, &row)?,
-            length_s: duration.map_or(Ok(f64::NAN), |duration| duration.read(&row, mark))?,
-            line: row.line,
-        };
+        let when = timing.read(&mut collector.clock, &row, mark)?;
         if !named.is_empty() {
             values.clear();
             for &column in &named {
