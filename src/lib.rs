@@ -105,6 +105,7 @@ mod pages {
         opendss: "../docs/opendss.md",
         power_flow: "../docs/power-flow.md",
         tables: "../docs/tables.md",
+        meter_exports: "../docs/meter-exports.md",
         planning: "../docs/planning.md",
         relaxation: "../docs/relaxation.md",
     }
