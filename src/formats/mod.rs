@@ -11,6 +11,6 @@ pub use grids::{
 pub(crate) use opendss::is_opendss;
 pub use opendss::read_opendss;
 pub use tables::{
-    DateOrder, DecimalMark, Dialect, MeterData, MeterExport, ResultTable, Sign, VoltageBasis,
-    read_readings, read_unmetered,
+    Bill, DateOrder, DecimalMark, Dialect, MeterData, MeterExport, ReadingStream, ResultFormat,
+    ResultTable, ResultWriter, Sign, VoltageBasis, read_readings, read_unmetered,
 };

@@ -5,6 +5,7 @@ use csv::{Reader, ReaderBuilder, StringRecord};
 use super::{
     DecimalMark,
     cell::{self, key, quote},
+    clock::is_time,
     number::{self, Evidence},
 };
 use crate::{
@@ -60,6 +61,7 @@ pub(super) struct Row<'a> {
 
 impl<'a> Table<'a> {
     /// Takes as the header the first row, and the separator, that give the most names that are `known`.
+    /// Among equals, one that names a time goes before one that does not, such as a title with a meter's id.
     pub fn find(
         text: &'a str,
         format: &'a str,
@@ -78,7 +80,7 @@ impl<'a> Table<'a> {
         known: impl Fn(&str) -> bool,
     ) -> Result<Self> {
         let head = &text.as_bytes()[..text.len().min(MAX_BYTES_TO_HEADER)];
-        let mut best: Option<(usize, Self)> = None;
+        let mut best: Option<((usize, bool), Self)> = None;
         for separator in SEPARATORS {
             let (mut reader, mut record) = (reader(head, separator), StringRecord::new());
             for _ in 0..MAX_ROWS_TO_HEADER {
@@ -88,9 +90,10 @@ impl<'a> Table<'a> {
                 if !is_read || (body == head.len() && body < text.len()) {
                     break;
                 }
-                let score =
-                    record.iter().take(most_columns).filter(|name| known(cell::trim(name))).count();
-                if score > best.as_ref().map_or(0, |best| best.0) {
+                let names = record.iter().take(most_columns).map(cell::trim);
+                let found: Vec<_> = names.filter(|name| known(name)).collect();
+                let score = (found.len(), found.into_iter().any(is_time));
+                if score > best.as_ref().map_or((0, false), |best| best.0) {
                     let mut names: Vec<_> =
                         record.iter().map(|name| cell::trim(name).to_owned()).collect();
                     names.truncate(
@@ -158,7 +161,11 @@ impl<'a> Table<'a> {
     pub fn title(&self) -> impl Iterator<Item = Vec<&'a str>> {
         let separator = char::from(self.separator);
         let lines = self.text.lines().take(self.header_line - 1);
-        lines.map(move |line| line.split([separator, ':']).map(cell::trim).collect())
+        lines.map(move |line| {
+            line.split([separator, ':'])
+                .map(|cell| cell::trim(cell::trim(cell).trim_matches('"')))
+                .collect()
+        })
     }
 
     /// An error at a line.
