@@ -9,7 +9,10 @@ use std::{
 
 use feederscope::study::GridFile;
 
-use crate::Result;
+use crate::{
+    Result,
+    arguments::{Arguments, usage},
+};
 
 /// The most bytes read from one file, so that an endless stream is refused and does not fill the memory.
 const MOST_BYTES: u64 = 2 << 30;
@@ -47,6 +50,22 @@ pub fn read_all(paths: &[PathBuf]) -> Result<Vec<(String, Vec<u8>)>> {
 /// Writes a file.
 pub fn write(path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> Result {
     std::fs::write(&path, content).map_err(in_file(path.as_ref()))
+}
+
+/// Refuses, before the work is done, to write into a folder that is not there or over a file that is read.
+pub(crate) fn check_outputs(arguments: &Arguments, outputs: &[&str], inputs: &[&str]) -> Result {
+    let real = |path: &Path| path.canonicalize().ok().filter(|path| path.is_file());
+    let read: Vec<_> =
+        inputs.iter().flat_map(|name| arguments.paths(name)).filter_map(|path| real(&path)).collect();
+    for (name, path) in outputs.iter().filter_map(|name| Some((name, arguments.path(name)?))) {
+        if real(path).is_some_and(|path| read.contains(&path)) {
+            return Err(usage(format!("--{name} would overwrite the input {}", path.display())));
+        }
+        if path.parent().is_some_and(|folder| !Path::new(".").join(folder).is_dir()) {
+            return Err(in_file(path)("its folder does not exist"));
+        }
+    }
+    Ok(())
 }
 
 /// The content of a file that another includes. Such names are written on Windows, so a backslash separates

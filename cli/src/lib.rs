@@ -2,7 +2,9 @@
 //! package shares. It is no stable API.
 
 pub mod arguments;
+mod branches;
 mod check;
+mod demo;
 mod estimate;
 pub mod files;
 mod layout;
@@ -12,6 +14,7 @@ mod probe;
 mod reading;
 mod table;
 pub mod terminal;
+pub mod tolerances;
 
 use std::{io::Write, process::ExitCode};
 
@@ -36,7 +39,7 @@ pub struct Program {
     pub run: fn(&Arguments, &mut dyn Write) -> Result,
 }
 
-const PROGRAMS: [Program; 6] = [ESTIMATE, CHECK, PLACE, PROBE, POWERFLOW, COMPLETIONS];
+const PROGRAMS: [Program; 7] = [ESTIMATE, CHECK, PLACE, PROBE, POWERFLOW, demo::DEMO, COMPLETIONS];
 
 const COMPLETIONS: Program = Program {
     command: || {
@@ -69,6 +72,7 @@ fn command() -> Command {
         .about(
             "Tells a distribution utility what its meters can see, and estimates what they cannot",
         )
+        .after_help("To try it: feederscope demo street")
         .arg_required_else_help(true)
         .subcommands(PROGRAMS.iter().map(|program| (program.command)()))
 }

@@ -3,11 +3,12 @@
 use std::io::Write;
 
 use clap::Command;
-use feederscope::{Id, PowerFlow};
+use feederscope::{Id, PowerFlow, formats::ResultTable};
 
 use crate::{
     Program, Result,
     arguments::{Arguments, flag, option, positional, usage},
+    branches::{self, BranchFiles},
     files,
     layout::GRID_HELP,
     terminal,
@@ -25,10 +26,12 @@ fn command() -> Command {
             flag("three-phase", "Solve each phase on its own, as an OpenDSS circuit always is"),
             option("frequency", "HZ", "The frequency of a power-grid-model grid [default: 50]"),
         ])
+        .args(branches::options())
 }
 
 fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
     let path = arguments.path("GRID").ok_or_else(|| usage("a grid file is needed"))?;
+    files::check_outputs(arguments, &["branches", "losses"], &["GRID"])?;
     let file = files::grid_file(path, arguments.value("frequency")?)?;
     let grid = file.grid(arguments.flag("three-phase"))?;
     terminal::notes(file.notes(&grid, true));
@@ -36,6 +39,13 @@ fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
     if grid.de_energised().next().is_some() {
         let buses = terminal::some_of(grid.de_energised());
         terminal::notes([format!("no source reaches these buses, which read 0: {buses}")]);
+    }
+
+    let mut branches = BranchFiles::create(arguments)?;
+    if branches.is_wanted() {
+        let mut table = ResultTable::new().with_branches();
+        table.push_state("", &state)?;
+        branches.write(&table)?;
     }
 
     writeln!(out, "bus,{}v_pu,angle_deg", if grid.is_three_phase() { "phase," } else { "" })?;

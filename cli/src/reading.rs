@@ -8,7 +8,7 @@ use feederscope::{
 
 use crate::{
     Result,
-    arguments::{Arguments, choice, option, usage},
+    arguments::{Arguments, choice, flag, option, usage},
     files,
 };
 
@@ -28,6 +28,8 @@ pub fn declare(command: Command, more: impl IntoIterator<Item = Arg>) -> Command
         .next_help_heading("Meter exports")
         .args([
             option("meter-table", "FILE", "Where each meter is: meter,bus[,phase][,to_bus][,multiplier][,nominal_v]"),
+            flag("skip-unknown-meters", "Leave out the meters that the meter table lacks, and count them"),
+            option("meter", "ID", "Whose a file without a column of meters is [default: by its title or name]"),
             choice("sign", "SIGN", "What is positive where a column's name does not say", &SIGNS),
             choice("volts", "BASIS", "The same for volts", &VOLTS),
             option("interval-seconds", "S", "The time that energy is counted over [default: that between a meter's rows]"),
@@ -40,6 +42,7 @@ pub fn declare(command: Command, more: impl IntoIterator<Item = Arg>) -> Command
             choice("date-order", "ORDER", "Of dates such as 01/06/2026", &DATE_ORDERS),
             choice("decimal-mark", "MARK", "Of numbers such as 1.234", &DECIMAL_MARKS),
             option("encoding", "NAME", "Such as windows-1251 [default: windows-1252, unless it is Unicode]"),
+            option("sheet", "NAME", "Of a workbook [default: each one that has readings]"),
             option("align-seconds", "S", "How far apart the times of one snapshot may be [default: under 60]"),
         ])
 }
@@ -49,6 +52,7 @@ pub fn options(arguments: &Arguments) -> Result<ReadOptions> {
     let mut dialect = Dialect::new();
     dialect = text("time-zone")?.into_iter().fold(dialect, Dialect::time_zone);
     dialect = text("encoding")?.into_iter().fold(dialect, Dialect::encoding);
+    dialect = text("sheet")?.into_iter().fold(dialect, Dialect::sheet);
     dialect = arguments.value("align-seconds")?.into_iter().fold(dialect, Dialect::align_s);
     let order = arguments.choice("date-order", &DATE_ORDERS)?;
     dialect = order.into_iter().fold(dialect, Dialect::date_order);
@@ -57,6 +61,8 @@ pub fn options(arguments: &Arguments) -> Result<ReadOptions> {
     let mut options = ReadOptions::default();
     options.dialect = mark.into_iter().fold(dialect, Dialect::decimal_mark);
     options.three_phase = arguments.flag("three-phase");
+    options.skip_unknown_meters = arguments.flag("skip-unknown-meters");
+    options.meter = text("meter")?.map(Into::into);
     options.sign = arguments.choice("sign", &SIGNS)?;
     options.volts = arguments.choice("volts", &VOLTS)?;
     options.interval_s = arguments.value("interval-seconds")?;

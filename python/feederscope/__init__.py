@@ -17,8 +17,9 @@ that the readings leave the value undetermined.
 
 from ._native import __version__
 from .errors import FeederscopeError, FeederscopeWarning, InputError, NoSolutionError, UnsupportedError
-from .estimation import Tracker, estimate, track
+from .estimation import Tracker, estimate, learn, track
 from .grid import Grid
+from .model import Model
 from .planning import Observability, Plan, check, place, probe
 from .readings import Format
 from .result import Result
@@ -29,6 +30,7 @@ __all__ = [
     "Format",
     "Grid",
     "InputError",
+    "Model",
     "NoSolutionError",
     "Observability",
     "Plan",
@@ -38,6 +40,7 @@ __all__ = [
     "__version__",
     "check",
     "estimate",
+    "learn",
     "place",
     "probe",
     "track",

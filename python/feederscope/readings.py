@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from datetime import UTC, timedelta, timezone, tzinfo
+from datetime import timedelta, timezone, tzinfo
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, cast
 
@@ -32,6 +32,8 @@ class Format:
 
     Attributes:
         meter_table: Where each meter of an export is: meter, bus, and optionally phase, to_bus, multiplier, nominal_v.
+        meter: Whose a file without a column of meters is, where its name or title does not say.
+        skip_unknown_meters: Whether to leave out the meters that the meter table lacks. The notes count them.
         sign: What is positive, where a column's name does not say.
         volts: What volts are measured between, where a column's name does not say.
         interval_s: The time that energy is counted over. The default is that between a meter's rows.
@@ -44,10 +46,13 @@ class Format:
         date_order: Of dates such as 01/06/2026.
         decimal_mark: Of numbers such as 1.234.
         encoding: Of a file that is not Unicode. The default is windows-1252.
+        sheet: Of a workbook. The default is each one that has readings.
         align_s: How far apart the times of one snapshot may be. The default is under 60.
     """
 
     meter_table: Table | None = None
+    meter: int | str | None = None
+    skip_unknown_meters: bool = False
     sign: Literal["consumption", "generation"] | None = None
     volts: Literal["line-to-line", "line-to-neutral"] | None = None
     interval_s: float | None = None
@@ -60,6 +65,7 @@ class Format:
     date_order: Literal["day-first", "month-first"] | None = None
     decimal_mark: Literal["point", "comma"] | None = None
     encoding: str | None = None
+    sheet: str | None = None
     align_s: float | None = None
 
 
@@ -141,7 +147,7 @@ def _written_zone(labels: Sequence[str]) -> tzinfo | None:
             return None
         sign, hours, minutes = found.groups("0")
         offsets.add(timedelta(hours=int(hours), minutes=int(minutes)) * (-1 if sign == "-" else 1))
-    return timezone(offsets.pop()) if len(offsets) == 1 else UTC
+    return timezone(offsets.pop()) if len(offsets) == 1 else timezone.utc
 
 
 def _times(moments: Sequence[tuple[str, float | None]], zone: tzinfo | str | None) -> pd.Index[Any]:
@@ -168,6 +174,7 @@ def read(
     format = format or Format()
     options = {each.name: getattr(format, each.name) for each in fields(format)}
     options["three_phase"] = three_phase
+    options["meter"] = None if format.meter is None else str(format.meter)
     options["column"] = list(format.column.items())
     options["meter_table"] = None if format.meter_table is None else content(format.meter_table)
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import html
+import io
+import re
 from collections.abc import MutableMapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,12 +15,15 @@ import pandas as pd
 from . import _native
 from .errors import InputError
 from .grid import FilePath
+from .model import Model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NATIVE_COLUMNS = ("v_pu", "angle_deg", "p_kw", "q_kvar", "v_sigma", "angle_sigma", "p_sigma", "q_sigma")
 _COLUMNS = ("v_pu", "angle_deg", "p_kw", "q_kvar", "v_sigma", "p_sigma", "q_sigma", "angle_sigma")
+_FILED_AND_FOUND = ("what", "bus", "to_bus", "phase", "filed", "value", "sigma")
+_FINDING_COLUMNS = (*_FILED_AND_FOUND, "confidence", "effect", "since", "rivals", "text")
 _ROWS_IN_NOTEBOOK = 10
 
 
@@ -33,6 +38,30 @@ def state_table(table: tuple[Sequence[tuple[int | str, str | None]], bytearray],
     return pd.DataFrame(columns)
 
 
+def _from_csv(text: str, times: pd.Index[Any], labels: Sequence[str]) -> pd.DataFrame:
+    """One of the library's tables, with the user's times and ids."""
+
+    def name(cell: str) -> int | str | None:
+        # An apostrophe keeps a spreadsheet from taking a name for a formula.
+        cell = re.sub(r"^'(?=\s*[=+\-@])", "", cell)
+        return int(cell) if re.fullmatch(r"0|-?[1-9]\d*", cell) else cell or None
+
+    names = ("time", "branch", "from_bus", "to_bus")
+    table = pd.read_csv(
+        io.StringIO(text),
+        dtype=dict.fromkeys(names, "category"),
+        keep_default_na=False,
+        na_values=[""],
+        float_precision="round_trip",
+    )
+    position = {name(label): index for index, label in enumerate(labels)}
+    for column in table.columns.intersection(list(names)):
+        codes, cells = table[column].cat.codes.to_numpy(), [name(cell) for cell in table[column].cat.categories]
+        distinct = times[[position[cell] for cell in cells]] if column == "time" else pd.Index(cells)
+        table[column] = pd.Series(distinct).reindex(codes).array
+    return table
+
+
 class Result:
     """An estimate of some snapshots. It prints as a summary, and pickles.
 
@@ -40,15 +69,26 @@ class Result:
         state: A row for each time, bus and phase, with v_pu, angle_deg, p_kw and q_kvar, and their sigmas v_sigma,
             angle_sigma, p_sigma and q_sigma. An infinite sigma marks an undetermined value. Where a bus's phases are
             undetermined and their total is known, that has a row without a phase.
+        findings: From `learn`, what is wrong in the records, with the largest effect first: what, bus, to_bus, phase,
+            filed, value, sigma, confidence, effect, since, rivals, and the same in words as text. Otherwise empty.
+        model: From `learn`, the `Model`.
         warnings: A line for each thing that was amiss, such as a misfit or an undetermined load.
         notes: What the readers passed over or assumed.
         is_complete: Whether every snapshot has an estimate that converged.
     """
 
-    def __init__(self, outcome: _native.Outcome, times: pd.Index[Any], notes: list[str]) -> None:
+    def __init__(self, outcome: _native.Outcome, readings: _native.Readings, times: pd.Index[Any]) -> None:
         self.state = state_table(outcome.take_table(), times)
+        labels = [label for label, _ in readings.times()]
+        self._branches = [_from_csv(text, times, labels) for text in outcome.take_branches() or []]
+        # Ids stay what they are beside empty cells.
+        found = pd.DataFrame(outcome.findings(), columns=list(_FINDING_COLUMNS), dtype=object)
+        found["since"] = pd.Series(times, labels).groupby(level=0).first().reindex(found["since"]).array
+        self.findings = found.astype(dict.fromkeys(("sigma", "confidence", "effect"), float))
+        model = outcome.model()
+        self.model = None if model is None else Model(model)
         self.warnings = [f"no estimate {failure}" for failure in outcome.failures()] + outcome.warnings()
-        self.notes = notes
+        self.notes = readings.notes()
         self.is_complete = outcome.shortfall() is None
         self._summary = outcome.summary()
         self._unmetered = outcome.unmetered()
@@ -64,6 +104,21 @@ class Result:
         parts = {(bus, part) for bus, phase in self._unmetered for part in phase or "abc"}
         is_part = np.array([place in parts for place in zip(rows["bus"], rows["phase"], strict=True)], bool)
         return rows[pd.Series(is_part, rows.index) | rows["phase"].isna()]
+
+    @property
+    def branches(self) -> pd.DataFrame:
+        """With `branches=True`, each branch's flows, currents, losses and loading at each time, with their sigmas."""
+        return self._branch_table(0)
+
+    @property
+    def losses(self) -> pd.DataFrame:
+        """With `branches=True`, the losses of the whole grid at each time, with their sigmas."""
+        return self._branch_table(1)
+
+    def _branch_table(self, which: int) -> pd.DataFrame:
+        if not self._branches:
+            raise InputError("there are no branch results, as the estimate was made without branches=True")
+        return self._branches[which]
 
     def at(self, time: object = None) -> pd.DataFrame:
         """The rows of one time, by default the last, indexed by bus and phase."""

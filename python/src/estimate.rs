@@ -7,14 +7,16 @@ use std::{
 };
 
 use feederscope::{
-    Estimate, Loss, Metering, Method, Place, Quantity, Selection, Sensor, Snapshot, Status,
-    formats::Dialect,
+    Estimate, Loss, Metering, Method, Place, Quantity, Selection, Sensor, Snapshot, Status, Tolerances,
+    formats::{Dialect, ResultFormat, ResultTable, ResultWriter},
     study::{Event, Mode, Report, Study, StudyError, Summary},
 };
+use feederscope_cli::tolerances;
 use pyo3::{prelude::*, pybacked::PyBackedBytes, types::PyByteArray};
 
 use crate::{
     calls::{Located, Result, buffer, choice, interruptible, located, raise, watched},
+    model::{FindingRow, Model},
     readings::Readings,
 };
 
@@ -25,7 +27,7 @@ const QUANTITIES: [Quantity; 4] = [
     Quantity::ReactivePowerKvar,
 ];
 
-/// The keys of `feederscope.estimation.Settings`.
+/// The keys that `feederscope.estimation._settings` gives.
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub struct Settings {
@@ -37,6 +39,11 @@ pub struct Settings {
     reject_bad_data: bool,
     follow_steps: bool,
     second_solutions: bool,
+    learn: bool,
+    model: Option<Py<Model>>,
+    tolerances: Option<Vec<(String, f64)>>,
+    billed: Option<PyBackedBytes>,
+    branches: bool,
 }
 
 impl Settings {
@@ -57,6 +64,17 @@ impl Settings {
         study.second_solutions = self.second_solutions;
         if let Some(table) = &self.unmetered {
             study.unmetered = dialect.read_unmetered(table)?;
+        }
+        if self.learn {
+            study.mode = Some(Mode::History);
+        }
+        study.model = self.model.as_ref().map(|model| model.get().0.clone());
+        if let Some(given) = &self.tolerances {
+            let settings = given.iter().map(|(name, percent)| (name.as_str(), *percent));
+            study.tolerances = Some(tolerances::set(Tolerances::default(), settings)?);
+        }
+        if let Some(table) = &self.billed {
+            study.billed_energy = dialect.read_billed_energy(table)?;
         }
         Ok(study)
     }
@@ -116,10 +134,28 @@ impl Rows {
     }
 }
 
+/// The tables of branches and of losses, as CSV.
+struct BranchTables([(ResultWriter, String); 2]);
+
+impl BranchTables {
+    fn new() -> Self {
+        let formats = [ResultFormat::BranchCsv, ResultFormat::LossCsv];
+        Self(formats.map(|format| (ResultWriter::new(format), String::new())))
+    }
+
+    fn add(&mut self, estimate: &Estimate) -> Result<()> {
+        let mut table = ResultTable::new().with_branches();
+        table.push(estimate)?;
+        self.0.iter_mut().for_each(|(writer, text)| *text += &writer.write(&table));
+        Ok(())
+    }
+}
+
 /// What a study leaves behind.
 #[pyclass(module = "feederscope._native")]
 pub struct Outcome {
     rows: Rows,
+    branches: Option<BranchTables>,
     failures: Vec<String>,
     run: Arc<(Summary, Option<Report>)>,
 }
@@ -135,6 +171,7 @@ pub fn run(
 ) -> PyResult<Outcome> {
     let (input, study) =
         (readings.input.clone(), settings.study(&readings.dialect).map_err(raise)?);
+    let mut branches = settings.branches.then(BranchTables::new);
     watched(py, progress.as_ref(), move |watch| {
         let mut report = report.map(|(title, limits)| Report::new(title, limits)).transpose()?;
         let (mut rows, mut failures, mut next, mut added) =
@@ -144,6 +181,7 @@ pub fn run(
                 Event::Progress { stage, done, total, .. } => watch.report(stage, done, total),
                 Event::Solved(window, estimate) => {
                     added = rows.add(next, estimate).and_then(|()| {
+                        branches.iter_mut().try_for_each(|tables| tables.add(estimate))?;
                         report.as_mut().map_or(Ok(()), |report| report.add(window, estimate))
                     });
                     next += window.len();
@@ -158,7 +196,7 @@ pub fn run(
             if goes_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         });
         added?;
-        Ok(Outcome { rows, failures, run: Arc::new((summary?, report)) })
+        Ok(Outcome { rows, branches, failures, run: Arc::new((summary?, report)) })
     })
 }
 
@@ -167,6 +205,19 @@ impl Outcome {
     /// The table of results, which it then forgets.
     fn take_table<'py>(&mut self, py: Python<'py>) -> PyResult<Table<'py>> {
         std::mem::take(&mut self.rows).table(py)
+    }
+
+    /// The tables of branches and of losses, which it then forgets.
+    fn take_branches(&mut self) -> Option<[String; 2]> {
+        self.branches.take().map(|tables| tables.0.map(|table| table.1))
+    }
+
+    fn model(&self) -> Option<Model> {
+        self.run.0.learned().map(|learned| Model(learned.model().clone()))
+    }
+
+    fn findings(&self) -> Vec<FindingRow> {
+        self.run.0.learned().iter().flat_map(|learned| learned.findings()).map(Into::into).collect()
     }
 
     fn summary(&self) -> String {

@@ -3,6 +3,7 @@
 mod calls;
 mod estimate;
 mod grid;
+mod model;
 mod planning;
 mod readings;
 
@@ -13,6 +14,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<grid::GridFile>()?;
     module.add_class::<readings::Readings>()?;
+    module.add_class::<model::Model>()?;
     module.add_class::<estimate::Outcome>()?;
     module.add_class::<estimate::Tracker>()?;
     module.add_function(wrap_pyfunction!(estimate::run, module)?)?;

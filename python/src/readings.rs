@@ -26,6 +26,8 @@ const FULL_SHARE: f64 = 0.75;
 pub struct Format {
     three_phase: bool,
     meter_table: Option<PyBackedBytes>,
+    meter: Option<String>,
+    skip_unknown_meters: bool,
     sign: Option<String>,
     volts: Option<String>,
     interval_s: Option<f64>,
@@ -38,6 +40,7 @@ pub struct Format {
     date_order: Option<String>,
     decimal_mark: Option<String>,
     encoding: Option<String>,
+    sheet: Option<String>,
     align_s: Option<f64>,
 }
 
@@ -45,6 +48,7 @@ impl Format {
     fn options(self) -> Result<ReadOptions> {
         let mut dialect = self.time_zone.into_iter().fold(Dialect::new(), Dialect::time_zone);
         dialect = self.encoding.into_iter().fold(dialect, Dialect::encoding);
+        dialect = self.sheet.into_iter().fold(dialect, Dialect::sheet);
         dialect = self.align_s.into_iter().fold(dialect, Dialect::align_s);
         if let Some(word) = &self.date_order {
             let orders =
@@ -64,6 +68,8 @@ impl Format {
         options.three_phase = self.three_phase;
         options.dialect = dialect;
         options.meter_table = self.meter_table.map(|bytes| bytes.to_vec());
+        options.meter = self.meter.map(Into::into);
+        options.skip_unknown_meters = self.skip_unknown_meters;
         options.sign = self.sign.map(|word| choice("sign", &word, &signs)).transpose()?;
         options.volts = self.volts.map(|word| choice("volts", &word, &bases)).transpose()?;
         options.interval_s = self.interval_s;

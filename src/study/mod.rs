@@ -1,6 +1,6 @@
 //! A whole job, from the bytes of a user's files to a summary: what the command and the Python package share.
 //!
-//! [`GridFile`] and [`Input`] choose the readers, a [`Study`] runs the series, and its [`Summary`] says what a
+//! [`GridFile`] and [`Input`] choose the readers, a [`Study`] runs the series or learns from it, and its [`Summary`] says what a
 //! user must know of the run. A [`Report`] is the same as one HTML page.
 //!
 //! ```
@@ -32,6 +32,7 @@ mod layout;
 mod report;
 mod run;
 mod second;
+mod stream;
 mod summary;
 mod suspects;
 
@@ -41,4 +42,5 @@ pub use input::{Input, ReadOptions};
 pub use layout::MeterLayout;
 pub use report::Report;
 pub use run::{Event, Mode, Study};
+pub use stream::StreamedInput;
 pub use summary::Summary;

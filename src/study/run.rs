@@ -10,13 +10,24 @@ use super::{
     error::{Result, usage},
     input::{Input, Series},
     second::SecondSolutions,
+    stream::StreamedInput,
     summary::{Summary, name},
 };
 use crate::{
     error::Error,
     estimator::{CoupledEstimator, Estimate, Loss, Method, Progress, Tracker},
-    metering::{Metering, Snapshot, UnmeteredLoad},
+    formats::Bill,
+    learning::{Learner, Model},
+    metering::{Metering, Site, Snapshot, Tolerances, UnmeteredLoad},
 };
+
+/// The default window: the paper's pair of snapshots, and with a model a day of 15-minute readings. A model's
+/// windows gain from their length, as it knows how loads change.
+const USUAL_WINDOW: usize = 2;
+const WINDOW_WITH_MODEL: usize = 96;
+
+/// A load whose power is not read in this last share of a history has lost its meter.
+const RECENT_SHARE: f64 = 0.1;
 
 /// How snapshots are coupled.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,6 +37,8 @@ pub enum Mode {
     Windows(usize),
     /// One by one as they come, with forecasts that hold over this many.
     Tracker(usize),
+    /// All together, while the loads' habits are [learned](Learner) and the records are audited.
+    History,
 }
 
 impl fmt::Display for Mode {
@@ -34,6 +47,7 @@ impl fmt::Display for Mode {
             Self::Windows(1) => write!(f, "one at a time"),
             Self::Windows(length) => write!(f, "in windows of {length}"),
             Self::Tracker(horizon) => write!(f, "tracked with a horizon of {horizon}"),
+            Self::History => write!(f, "learned as one history"),
         }
     }
 }
@@ -45,7 +59,7 @@ pub enum Event<'a> {
     /// The work has come this far.
     #[non_exhaustive]
     Progress {
-        /// What is being done, such as `estimating`.
+        /// What is being done, `learning` or `estimating`.
         stage: &'static str,
         /// The steps of that stage that are done.
         done: usize,
@@ -62,7 +76,8 @@ pub enum Event<'a> {
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Study {
-    /// How snapshots are coupled. The default is windows of 2, or of 1 for a grid file's own sensors.
+    /// How snapshots are coupled. The default is windows of 2, of 96 with a model, and of 1 for a grid file's own
+    /// sensors.
     pub mode: Option<Mode>,
     /// What is known of the unmetered loads.
     pub unmetered: Vec<UnmeteredLoad>,
@@ -76,6 +91,12 @@ pub struct Study {
     pub follow_steps: bool,
     /// Whether to search each window for [other solutions](CoupledEstimator::other_solutions).
     pub second_solutions: bool,
+    /// What was learned earlier. Windows and the tracker estimate with it, and a [history](Mode::History) updates it.
+    pub model: Option<Model>,
+    /// For a history, see [`Learner::tolerances`].
+    pub tolerances: Option<Tolerances>,
+    /// For a history, see [`Learner::billed_energy`].
+    pub billed_energy: Vec<Bill>,
 }
 
 /// A run under way.
@@ -103,7 +124,41 @@ impl Study {
         input: &Input,
         mut each: impl FnMut(Event<'_>) -> ControlFlow<()>,
     ) -> Result<Summary> {
-        self.run_all(input, &mut each)
+        let mut run = self.start(input, input.snapshots().count(), &mut each)?;
+        for series in &input.series {
+            if run.summary.mode == Mode::History {
+                self.learn(series, &input.unknown_phases, &mut run)?;
+            } else {
+                self.job(series, series.snapshots.len(), &mut run)?.solve(&series.snapshots, &mut run)?;
+            }
+        }
+        Ok(run.summary)
+    }
+
+    /// The same for a table that is read as it is solved.
+    ///
+    /// # Errors
+    /// Those of [`run`](Self::run), and for a [history](Mode::History), which needs all its snapshots at once.
+    pub fn run_streamed(
+        &self,
+        input: &StreamedInput<'_>,
+        mut each: impl FnMut(Event<'_>) -> ControlFlow<()>,
+    ) -> Result<Summary> {
+        let mut run = self.start(&input.outline, input.length, &mut each)?;
+        let step = match run.summary.mode {
+            Mode::Windows(length) => length,
+            Mode::Tracker(_) => 1,
+            Mode::History => return usage("a history is learned whole, and cannot be streamed"),
+        };
+        let mut job = self.job(&input.outline.series[0], input.length, &mut run)?;
+        let mut held = Vec::new();
+        input.each_batch(|snapshots| {
+            held.extend(snapshots);
+            let ready = held.len() - held.len() % step;
+            job.solve(held.drain(..ready).as_slice(), &mut run)
+        })?;
+        job.solve(&held, &mut run)?;
+        Ok(run.summary)
     }
 
     /// The estimator that these settings describe, for snapshots that are not yet at hand.
@@ -111,52 +166,106 @@ impl Study {
     /// # Errors
     /// If the model does not fit the metering's grid.
     pub fn estimator(&self, metering: &Metering) -> Result<CoupledEstimator> {
-        Ok(CoupledEstimator::new(metering.grid(), metering)?
+        let estimator = CoupledEstimator::new(metering.grid(), metering)?
             .method(self.method)
             .loss(self.loss)
             .reject_bad_data(self.reject_bad_data)
-            .follow_steps(self.follow_steps))
+            .follow_steps(self.follow_steps);
+        Ok(self.model.iter().try_fold(estimator, CoupledEstimator::model)?)
     }
 
-    fn run_all(
+    fn start<'a>(
         &self,
         input: &Input,
-        each: &mut dyn FnMut(Event<'_>) -> ControlFlow<()>,
-    ) -> Result<Summary> {
-        let mode = self.mode.unwrap_or(Mode::Windows(input.default_window));
-        self.check(mode)?;
-        let mut summary = Summary::new(mode, input.notes.clone());
+        total: usize,
+        each: &'a mut dyn FnMut(Event<'_>) -> ControlFlow<()>,
+    ) -> Result<Run<'a>> {
+        let mode = self.mode.unwrap_or(Mode::Windows(match &self.model {
+            _ if input.is_batch => 1,
+            Some(_) => WINDOW_WITH_MODEL,
+            None => USUAL_WINDOW,
+        }));
+        self.check(mode, input)?;
+        let mut summary = Summary::new(mode, self.model.is_some(), input.notes.clone());
         summary.second = self.second_solutions.then(SecondSolutions::default);
-        let mut run = Run { summary, total: input.snapshots().count(), each };
-        for series in &input.series {
-            self.solve(series, &mut run)?;
-        }
-        Ok(run.summary)
+        Ok(Run { summary, total, each })
     }
 
-    fn check(&self, mode: Mode) -> Result<()> {
-        if mode == Mode::Windows(0) {
-            return usage("the option `window` must be at least 1");
+    /// Refuses settings that would have no effect.
+    fn check(&self, mode: Mode, input: &Input) -> Result<()> {
+        let learns = mode == Mode::History;
+        let of_load_drift = [
+            ("method", self.method != Method::default()),
+            ("loss", self.loss != Loss::default()),
+            ("follow_steps", self.follow_steps),
+            ("second_solutions", self.second_solutions),
+        ];
+        let idle = of_load_drift.iter().find(|option| option.1 && (learns || self.model.is_some()));
+        if let Some((name, _)) = idle {
+            let other = if learns { "learn" } else { "model" };
+            return usage(format!("the option `{name}` does not go with the option `{other}`"));
         }
-        if self.second_solutions && !matches!(mode, Mode::Windows(_)) {
-            return usage(
+        let conflicts = [
+            (mode == Mode::Windows(0), "the option `window` must be at least 1"),
+            (
+                self.second_solutions && !matches!(mode, Mode::Windows(_)),
                 "the option `second_solutions` searches windows, and does not go with the option `horizon`",
-            );
-        }
-        Ok(())
+            ),
+            (
+                !learns && self.tolerances.is_some(),
+                "the option `tolerance` applies only to the option `learn`",
+            ),
+            (
+                !learns && !self.billed_energy.is_empty(),
+                "the option `billed` applies only to the option `learn`",
+            ),
+            (
+                learns && input.series.len() > 1,
+                "the option `learn` takes the history of one grid, and this batch changes the grid",
+            ),
+        ];
+        conflicts.iter().find(|conflict| conflict.0).map_or(Ok(()), |conflict| usage(conflict.1))
     }
 
-    fn solve(&self, series: &Series, run: &mut Run<'_>) -> Result<()> {
-        let Series { grid, snapshots } = series;
+    fn metering(&self, series: &Series) -> Result<Metering> {
+        let builder = Metering::builder(&series.grid).read_in(&series.snapshots);
+        Ok(builder.loads(self.unmetered.iter().cloned()).build()?)
+    }
+
+    /// Prepares for `length` snapshots with the sensors of a series.
+    fn job(&self, series: &Series, length: usize, run: &mut Run<'_>) -> Result<Job> {
         let (metering, estimator) = timed(&mut run.summary.solve_time, || {
-            let loads = self.unmetered.iter().cloned();
-            let metering = Metering::builder(grid).read_in(snapshots).loads(loads).build()?;
+            let metering = self.metering(series)?;
             self.estimator(&metering).map(|estimator| (metering, estimator))
         })?;
-        let mode = run.summary.mode;
-        run.summary.begin(&metering, mode != Mode::Windows(1) && snapshots.len() > 1);
-        let mut job = Job { metering, estimator, tracker: None };
-        job.solve(snapshots, run)
+        let is_coupled = run.summary.mode != Mode::Windows(1) && length > 1;
+        run.summary.begin(&metering, is_coupled && self.model.is_none());
+        Ok(Job { metering, estimator, tracker: None })
+    }
+
+    fn learn(&self, series: &Series, unknown_phases: &[Site], run: &mut Run<'_>) -> Result<()> {
+        let (Series { grid, snapshots }, start) = (series, Instant::now());
+        let metering = self.metering(series)?;
+        let mut learner = Learner::new(grid, &metering)?
+            .tolerances(self.tolerances.unwrap_or_default())
+            .reject_bad_data(self.reject_bad_data)
+            .unknown_phases(unknown_phases.iter().cloned());
+        learner = self.model.iter().fold(learner, Learner::updating);
+        for Bill { place, from_s, to_s, energy_kwh } in &self.billed_energy {
+            learner = learner.billed_energy(place, *from_s, *to_s, *energy_kwh);
+        }
+        let learned = learner.learn_with_progress(snapshots, |Progress { done, total, .. }| {
+            (run.each)(Event::Progress { stage: "learning", done, total })
+        })?;
+        run.summary.solve_time += start.elapsed();
+
+        let recent = &snapshots[((1.0 - RECENT_SHARE) * snapshots.len() as f64) as usize..];
+        let of_late = Metering::builder(grid).read_in(recent).build()?;
+        run.summary.seen.unmetered.extend(of_late.unmetered());
+        run.summary.begin(&metering, false);
+        let estimate = learned.estimate();
+        run.summary.learned = Some(learned);
+        run.hand_over(snapshots, Ok(estimate))
     }
 }
 
@@ -177,6 +286,7 @@ impl Job {
         };
         let ended = match (mode, tracker) {
             (Mode::Windows(length), _) => estimator.solve_series(snapshots, length, each),
+            (Mode::History, _) => unreachable!("a history is no job"),
             (Mode::Tracker(_), Some(tracker)) => tracker.run(snapshots, each),
             (Mode::Tracker(horizon), none) => {
                 none.insert(estimator.tracker(horizon)?).run(snapshots, each)

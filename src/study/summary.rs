@@ -7,13 +7,20 @@ use crate::{
     estimator::{Estimate, Status},
     grid::Place,
     id::{Id, list},
+    learning::Learned,
     metering::{Metering, Sensor, Snapshot},
 };
 
-/// What a whole run showed. It prints as the range of the voltages and the [warnings](Self::warnings).
+/// The most rejected readings, faulty meters and load steps that are listed. Further ones are counted.
+const EVENTS_LISTED: usize = 10_000;
+
+/// What a whole run showed. It prints as the range of the voltages, the [warnings](Self::warnings), and what
+/// learning found wrong in the records.
 #[derive(Debug, Clone)]
 pub struct Summary {
     pub(super) mode: Mode,
+    pub(super) has_model: bool,
+    pub(super) learned: Option<Learned>,
     pub(super) notes: Vec<String>,
     pub(super) snapshots: usize,
     pub(super) solve_time: Duration,
@@ -41,8 +48,9 @@ pub(super) struct Seen {
     absent: usize,
     de_energised_readings: usize,
     de_energised: BTreeSet<Id>,
-    /// Rejected readings, faulty meters and load steps, which are listed in full.
+    /// Rejected readings, faulty meters and load steps.
     pub events: Vec<String>,
+    pub event_count: usize,
 }
 
 /// A count that remembers its first few items, so that a long run does not fill the memory.
@@ -77,9 +85,11 @@ pub(super) fn name(window: &[Snapshot]) -> String {
 }
 
 impl Summary {
-    pub(super) fn new(mode: Mode, notes: Vec<String>) -> Self {
+    pub(super) fn new(mode: Mode, has_model: bool, notes: Vec<String>) -> Self {
         Self {
             mode,
+            has_model,
+            learned: None,
             notes,
             snapshots: 0,
             solve_time: Duration::ZERO,
@@ -138,12 +148,33 @@ impl Summary {
         events
             .extend(rejected.iter().map(|one| format!("rejected at {}: {one}", at(one.snapshot))));
         events.extend(steps.iter().map(|one| format!("load step at {}: {one}", at(one.snapshot))));
+        events.truncate(EVENTS_LISTED);
+        seen.event_count += faults.len() + rejected.len() + steps.len();
         seen.last = Some(estimate.clone());
     }
 
     /// How the snapshots were coupled.
     pub fn mode(&self) -> Mode {
         self.mode
+    }
+
+    /// The model, the findings and the corrected grid, if the snapshots were a [history](Mode::History).
+    pub fn learned(&self) -> Option<&Learned> {
+        self.learned.as_ref()
+    }
+
+    /// Whether the estimate rests on a learned model, so that its error bars include the calibration's.
+    pub(super) fn is_calibrated(&self) -> bool {
+        self.has_model || self.learned.is_some()
+    }
+
+    /// How the snapshots were coupled, in words.
+    pub(super) fn manner(&self) -> String {
+        match (self.mode, self.has_model) {
+            (mode, false) => mode.to_string(),
+            (Mode::History, true) => "learned on top of an earlier model".into(),
+            (mode, true) => format!("{mode} with a learned model"),
+        }
     }
 
     /// How many windows have an estimate.
@@ -201,13 +232,21 @@ impl Summary {
         let lines = [
             listed("not converged, so that no error bar holds", seen.not_converged.list()),
             listed(
-                "the chi-square test fails, so a reading, a sigma or a drift is wrong",
+                match self.is_calibrated() {
+                    true => "the chi-square test fails, so some readings do not fit the learned model",
+                    false => "the chi-square test fails, so a reading, a sigma or a drift is wrong",
+                },
                 seen.misfits.list(),
             ),
             listed("assumed constant, as no drift was given", list(&seen.assumed_constant)),
             listed("undetermined loads", list(&seen.open_loads)),
             listed("undetermined voltages", list(&seen.open_voltages)),
             listed("de-energised buses", list(&seen.de_energised)),
+            self.known_totals(),
+            counted(
+                "rejections, faults and steps beyond those listed",
+                seen.event_count - seen.events.len(),
+            ),
             counted("absent readings", seen.absent),
             counted("readings on de-energised parts, not used", seen.de_energised_readings),
             if names_critical {
@@ -219,11 +258,23 @@ impl Summary {
         lines.into_iter().flatten().collect()
     }
 
+    /// The latest loads of the buses whose phases are undetermined while their sum is not, as behind a delta winding.
+    fn known_totals(&self) -> Option<String> {
+        let estimate = self.last()?;
+        let open = estimate.undetermined().loads.iter().filter(|place| place.phase.is_some());
+        let buses: BTreeSet<&Id> = open.map(|place| &place.bus).collect();
+        let totals = list(buses.into_iter().filter_map(|bus| {
+            let total = estimate.latest().load(bus).ok()?.p_kw;
+            total.is_determined().then(|| format!("{bus} ({total:.1} kW)"))
+        }));
+        let title = "loads known in total though not by phase, with the latest value";
+        (!totals.is_empty()).then(|| format!("{title}: {totals}"))
+    }
+
     /// What no single window's report says: the likely causes of what was amiss, and what to do about them.
     pub fn advice(&self) -> Vec<String> {
-        let can_learn = true;
-        let mut lines = self.suspects.lines(can_learn);
-        if can_learn && !self.seen.open_loads.is_empty() {
+        let mut lines = self.suspects.lines(self.is_calibrated());
+        if !self.is_calibrated() && !self.seen.open_loads.is_empty() {
             lines.push(
                 "some loads are undetermined: with a history of readings, the option `learn` estimates them"
                     .into(),
@@ -235,11 +286,19 @@ impl Summary {
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { snapshots, mode, seen, .. } = self;
-        write!(f, "all {snapshots} snapshots, {mode}: {} readings used", seen.used_readings)?;
+        let (Self { snapshots, seen, .. }, manner) = (self, self.manner());
+        write!(f, "all {snapshots} snapshots, {manner}: {} readings used", seen.used_readings)?;
         if let Some([(low, low_at), (high, high_at)]) = &seen.extremes {
             write!(f, "\nvoltages: {low:.4} pu at {low_at} to {high:.4} pu at {high_at}")?;
         }
-        self.warnings(true).iter().try_for_each(|line| write!(f, "\n{line}"))
+        self.warnings(true).iter().try_for_each(|line| write!(f, "\n{line}"))?;
+        match self.learned().map(Learned::findings) {
+            None => Ok(()),
+            Some([]) => write!(f, "\nnothing is found wrong in the records"),
+            Some(findings) => {
+                write!(f, "\nfound wrong in the records, the largest effect first:")?;
+                findings.iter().try_for_each(|finding| write!(f, "\n  {finding}"))
+            }
+        }
     }
 }

@@ -211,10 +211,10 @@ impl Suspects {
         Some(named).filter(|named| !named.is_empty())
     }
 
-    pub fn lines(&self, can_learn: bool) -> Vec<String> {
-        let remedy = match can_learn {
-            true => "the option `learn` calibrates the grid and the meters, and says what is wrong",
-            false => "the records or the meters may have changed since the model was learned",
+    pub fn lines(&self, is_calibrated: bool) -> Vec<String> {
+        let remedy = match is_calibrated {
+            true => "it may have changed since the model was learned, which the option `learn` finds out",
+            false => "the option `learn` calibrates the grid and the meters, and says what is wrong",
         };
         let misfit = self.persistent_misfit().map(|places| {
             format!(
@@ -229,8 +229,10 @@ impl Suspects {
             )
         });
         let Self { objective, freedom, .. } = *self;
-        let wide = ChiSquare::new(objective, freedom).is_too_good().then(|| {
-format!(
+        // A model has the meters' real noise in place of the stated sigmas.
+        let is_too_good = !is_calibrated && ChiSquare::new(objective, freedom).is_too_good();
+        let wide = is_too_good.then(|| {
+            format!(
                 "the chi-square is {objective:.1} on {freedom} degrees of freedom, so the sigmas are too wide for \
                  the readings' noise; errors that are fixed do not show in it"
             )

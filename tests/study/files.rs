@@ -10,9 +10,9 @@ use feederscope::{
 
 use crate::summary;
 
-const READINGS: &str = include_str!("../data/smoke/readings.csv");
+pub const READINGS: &str = include_str!("../data/smoke/readings.csv");
 
-fn file() -> GridFile {
+pub fn file() -> GridFile {
     GridFile::open("grid.m", |_| Ok(include_bytes!("../data/smoke/grid.m").into())).unwrap()
 }
 
@@ -43,6 +43,45 @@ fn a_phase_in_the_readings_or_the_layout_asks_for_three() {
     let has = |wanted| metering.sensors().any(|sensor| sensor == wanted);
     assert!(has(Sensor::voltage((3, Phase::B))) && !has(Sensor::voltage((3, Phase::A))));
     assert!(has(Sensor::active_power(Site::flow(1, 2).on(Phase::C))));
+}
+
+#[test]
+fn an_opendss_script_is_known_by_its_name_or_its_commands() {
+    for name in ["feeder/MASTER.DSS", "feeder/master.txt"] {
+        let file = GridFile::open(name, |path| match path {
+            "feeder/lines.dss" => Ok("New Line.l sourcebus farm".into()),
+            _ => Ok("! A farm\nnew circuit.c basekv=11\nRedirect lines.dss".into()),
+        });
+        let grid = file.unwrap().grid(false).unwrap();
+        assert!(grid.is_three_phase() && grid.buses().len() == 2);
+    }
+}
+
+#[test]
+fn tables_and_exports_join_by_time() {
+    let table = |time: &str| format!("time,bus,quantity,value,sigma\n2026-06-01 {time},1,v_pu,1,0.01\n");
+    let export = "meter,time,import kW\nA,2026-06-01 10:00:04,5\nA,2026-06-01 10:15:03,6\nB,2026-06-01 10:15:03,7\n";
+    let files = [("scada1", table("10:00")), ("ami", export.into()), ("scada2", table("10:30"))];
+    let mut options = ReadOptions::default();
+    options.meter_table = Some("meter,bus\nA,2\n".into());
+    let unknown = Input::read(&file(), &files, &options).unwrap_err().to_string();
+    assert!(unknown.starts_with("ami: ") && unknown.contains("skip_unknown_meters"), "{unknown}");
+
+    options.skip_unknown_meters = true;
+    let input = Input::read(&file(), &files, &options).unwrap();
+    let values = input.snapshots().map(|one| Vec::from_iter(one.readings.iter().map(|one| one.value)));
+    assert_eq!(Vec::from_iter(values), [vec![1.0, 5.0], vec![6.0], vec![1.0]]);
+    assert!(input.notes().concat().contains("skipped (1): B"), "{:?}", input.notes());
+}
+
+#[test]
+fn a_total_is_reported_where_its_phases_are_undetermined() {
+    let mut options = ReadOptions::default();
+    options.three_phase = true;
+    let input = Input::read(&file(), &[("r", READINGS)], &options).unwrap();
+    let warnings = summary(&Study::default(), &input).warnings(false);
+    let totals = warnings.iter().find(|line| line.starts_with("loads known in total"));
+    assert!(totals.is_some_and(|line| line.contains(" 2 (")), "{warnings:?}");
 }
 
 #[test]

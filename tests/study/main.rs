@@ -1,6 +1,8 @@
 //! A whole job, from bytes to a summary.
 
 mod files;
+mod history;
+mod stream;
 mod suspects;
 
 use std::ops::ControlFlow;

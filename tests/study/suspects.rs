@@ -10,7 +10,7 @@ use feederscope::{
 use crate::summary;
 
 /// Four buses on a line, and a fifth behind a transformer.
-fn grid(ratio: f64, rating_kva: f64) -> Grid {
+pub fn grid(ratio: f64, rating_kva: f64) -> Grid {
     let transformer = Branch::transformer(3, 5, Impedance::per_unit(0.02, 0.08));
     Grid::builder()
         .base_mva(1.0)
@@ -23,7 +23,7 @@ fn grid(ratio: f64, rating_kva: f64) -> Grid {
         .unwrap()
 }
 
-fn readings(truth: &Grid) -> Vec<Snapshot> {
+pub fn readings(truth: &Grid) -> Vec<Snapshot> {
     let metering = Metering::builder(truth).metered([2, 3, 5]).unmetered([4]);
     let metering = metering.sensors(Sensor::power(Site::flow(1, 2))).build().unwrap();
     let accuracy = Accuracy::exact().voltage_percent(0.1).power_percent(1.0);

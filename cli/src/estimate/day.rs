@@ -3,12 +3,13 @@
 use std::{collections::HashMap, io::Write};
 
 use feederscope::{
-    Accuracy, Estimate, GridState, Measured, Metering, Sensor, Site, Snapshot, UnmeteredLoad,
+    Accuracy, Estimate, GridState, Metering, Sensor, Site, Snapshot, UnmeteredLoad,
     feeders::{self, Scenario},
     simulate::Simulation,
     study::{Input, Mode, Study, Summary},
 };
 
+use super::{Readings, score::Errors};
 use crate::{
     Result,
     terminal::{some_of, with_flags},
@@ -24,9 +25,6 @@ const POWER_PERCENT: f64 = 1.0;
 /// The sigma of an unmetered load's change over the day, as a share of its nominal power.
 const DAILY_DRIFT: f64 = 0.3;
 
-/// The half-width of a 95 % interval, in sigmas.
-const BAND_SIGMAS: f64 = 1.96;
-
 /// The truth, which the estimator does not see.
 pub struct Day {
     truth: HashMap<String, GridState>,
@@ -39,15 +37,6 @@ pub struct Score<'a> {
     day: &'a Day,
     voltages: Errors,
     loads: Vec<Errors>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Errors {
-    count: usize,
-    truth: f64,
-    squares: f64,
-    variances: f64,
-    covered: usize,
 }
 
 impl Day {
@@ -109,32 +98,6 @@ impl Day {
     }
 }
 
-impl Errors {
-    fn add(&mut self, estimate: Measured, truth: f64) {
-        let error = estimate.value - truth;
-        self.count += 1;
-        self.truth += truth;
-        self.squares += error * error;
-        self.variances += estimate.sigma * estimate.sigma;
-        self.covered += usize::from(error.abs() <= BAND_SIGMAS * estimate.sigma);
-    }
-
-    fn mean(&self, sum: f64) -> f64 {
-        sum / self.count as f64
-    }
-
-    fn rmse(&self) -> f64 {
-        self.mean(self.squares).sqrt()
-    }
-
-    /// The columns that compare an estimate's error with its own error bar.
-    fn cells(&self, digits: usize) -> String {
-        let (sigma, covered) =
-            (self.mean(self.variances).sqrt(), 100.0 * self.mean(self.covered as f64));
-        format!("{:>10.digits$} {sigma:>12.digits$} {covered:>11.0} %", self.rmse())
-    }
-}
-
 impl Score<'_> {
     pub fn add(&mut self, window: &[Snapshot], estimate: &Estimate) -> Result {
         for (snapshot, estimated) in window.iter().zip(estimate.snapshots()) {
@@ -153,14 +116,14 @@ impl Score<'_> {
     pub fn report(
         &self,
         study: &Study,
-        input: &Input,
+        readings: &Readings,
         summary: &Summary,
         out: &mut dyn Write,
     ) -> Result {
         let mut alone = self.day.score();
         let (mode, mut plain) = (summary.mode(), Study::default());
         (plain.mode, plain.unmetered) = (Some(Mode::Windows(1)), study.unmetered.clone());
-        super::solve(&plain, input, |window, estimate| alone.add(window, estimate))?;
+        super::solve(&plain, readings, |window, estimate| alone.add(window, estimate))?;
 
         writeln!(
             out,
@@ -192,7 +155,7 @@ impl Score<'_> {
         {
             let (name, mean, forecast) = (
                 format!("load at bus {bus}, kW"),
-                errors.mean(errors.truth),
+                errors.true_mean(),
                 self.day.forecast_rmse(bus, forecast_kw)?,
             );
             writeln!(
@@ -206,7 +169,7 @@ impl Score<'_> {
         writeln!(
             out,
             "  {name:19} {:>9.4} {:>10} {:>12.4} {}\n",
-            voltages.mean(voltages.truth),
+            voltages.true_mean(),
             "",
             alone.voltages.rmse(),
             voltages.cells(4)
@@ -218,7 +181,7 @@ impl Score<'_> {
         summary.warnings(true).iter().try_for_each(|line| writeln!(out, "{}", with_flags(line)))?;
         Ok(writeln!(
             out,
-            "Add --plot day.svg for a picture, or see --help to estimate your own grid."
+            "Add --plot day.svg for a picture, try --learn, or see --help to estimate your own grid."
         )?)
     }
 }

@@ -97,7 +97,7 @@ impl Report {
              </body>\n</html>\n",
             style = include_str!("page.css"),
             snapshots = html::counted(summary.snapshots, "snapshot", "snapshots"),
-            mode = summary.mode,
+            mode = summary.manner(),
             trust = verdict::trust(summary, precision),
             records = verdict::records(summary),
             next_meter = next_meter::section(summary),

@@ -1,7 +1,7 @@
 //! Whether the answer can be trusted and what is wrong in the records, in plain words.
 
-use super::html::{self, Tone, counted, escape, place_link, readable, sentence};
-use crate::{grid::Place, study::Summary};
+use super::html::{self, Tone, counted, escape, link, place_link, readable, sentence};
+use crate::{grid::Place, learning::Finding, study::Summary};
 
 /// From this share of the windows on, a failure is the rule and no exception.
 const OFTEN: f64 = 0.2;
@@ -68,8 +68,9 @@ pub(super) fn trust(summary: &Summary, precision: Option<String>) -> String {
         && reasons.iter().all(|reason| reason.0 < Tone::Bad)
         && seen.misfits.count == 0
     {
+        let grid = if summary.is_calibrated() { "the calibrated grid" } else { "the grid" };
         let text =
-            format!("The {} readings agree with each other and with the grid.", seen.used_readings);
+            format!("The {} readings agree with each other and with {grid}.", seen.used_readings);
         reasons.push((Tone::Good, text));
     }
 
@@ -77,9 +78,10 @@ pub(super) fn trust(summary: &Summary, precision: Option<String>) -> String {
     reasons.sort_by_key(|reason| std::cmp::Reverse(reason.0));
     let mut lines: Vec<String> = reasons.into_iter().map(|reason| reason.1).collect();
     lines.extend(precision.filter(|_| tone < Tone::Bad));
-    lines.push(sentence(
-        "the error bars take the grid file and the meters' calibration as right; the option `learn` does not",
-    ));
+    lines.push(sentence(match summary.is_calibrated() {
+        true => "the error bars include what is still unknown of the impedances, the taps and the meters' errors",
+        false => "the error bars take the grid file and the meters' calibration as right; the option `learn` does not",
+    }));
     let headline = match tone {
         Tone::Bad => "No, not as it stands.",
         Tone::Doubtful => "In part.",
@@ -88,30 +90,45 @@ pub(super) fn trust(summary: &Summary, precision: Option<String>) -> String {
     html::section("trust", tone, "Can the estimate be trusted?", headline, &html::bullets(&lines))
 }
 
+fn findings(findings: &[Finding]) -> String {
+    let row = |finding: &Finding| {
+        let bus = finding.bus.as_ref().map(|bus| link(bus, bus, None));
+        let kind = finding.kind.to_string().replace('_', " ");
+        [kind, bus.unwrap_or_else(|| "all".into()), escape(finding)]
+    };
+    let rows: Vec<_> = findings.iter().map(row).collect();
+    html::table(["What", "Bus", "Finding, the largest effect first"], &rows)
+}
+
 pub(super) fn records(summary: &Summary) -> String {
-    let lines: Vec<_> = summary.suspects.lines(true).iter().map(|line| sentence(line)).collect();
     let suspects = &summary.suspects;
+    let lines: Vec<_> =
+        suspects.lines(summary.is_calibrated()).iter().map(|line| sentence(line)).collect();
     let is_suspect = suspects
         .persistent_misfit()
         .or(suspects.kept_dropping())
         .or(suspects.beyond_rating())
         .is_some();
-    let (tone, headline) = match is_suspect {
-        true => (Tone::Doubtful, "Something seems to be."),
-        false => (Tone::Plain, "They were not audited."),
+    let (tone, headline, mut body) = match summary.learned().map(|learned| learned.findings()) {
+        Some(found @ [_, ..]) => {
+            let count = counted(found.len(), "finding", "findings");
+            (Tone::Doubtful, format!("Yes: {count}."), findings(found))
+        }
+        _ if is_suspect => (Tone::Doubtful, "Something seems to be.".into(), String::new()),
+        Some(_) => (Tone::Good, "Nothing that the readings show.".into(), String::new()),
+        None => {
+            let hint = "the option `learn` looks for wrong phases, taps, switch states, impedances and meters";
+            let headline = "They were not audited in this run.".into();
+            (Tone::Plain, headline, format!("<p>{}</p>\n", sentence(hint)))
+        }
     };
-    let mut body = html::bullets(&lines);
-    if !is_suspect {
-        let hint =
-            "the option `learn` looks for wrong phases, taps, switch states, impedances and meters";
-        body += &format!("<p>{}</p>\n", sentence(hint));
-    }
+    body += &html::bullets(&lines);
     let events: Vec<_> = summary.seen.events.iter().map(|line| sentence(line)).collect();
     if !events.is_empty() {
-        let title = format!("Rejected readings, faulty meters and load steps: {}", events.len());
+        let title = format!("Rejected readings, faulty meters and load steps: {}", summary.seen.event_count);
         body += &html::folded(&title, &html::bullets(&events));
     }
-    html::section("records", tone, "Is anything wrong in the records?", headline, &body)
+    html::section("records", tone, "Is anything wrong in the records?", &headline, &body)
 }
 
 /// What the readers assumed, and the warnings as the command prints them.
