@@ -87,8 +87,14 @@ fn script(is_true: bool) -> Result<String> {
         let (node, metres) = (1 + phase_index(home, is_true), 20.0 * stretch);
         // Records give every home the same size.
         let kw = if is_true { 3.0 + 1.5 * scatter(home) } else { 3.0 };
-        writeln!(text, "New Line.service{home} pole{pole} home{home} linecode=service length={metres} units=m")?;
-        writeln!(text, "New Load.home{home} phases=1 bus1=home{home}.{node} kv=0.231 kw={kw} pf=0.96")?;
+        writeln!(
+            text,
+            "New Line.service{home} pole{pole} home{home} linecode=service length={metres} units=m"
+        )?;
+        writeln!(
+            text,
+            "New Load.home{home} phases=1 bus1=home{home}.{node} kv=0.231 kw={kw} pf=0.96"
+        )?;
         let (east, north) = [(-14.0, -14.0), (-6.0, 19.0), (16.0, 12.0)][side];
         places.push((format!("home{home}"), POLES[pole].1 + east, POLES[pole].2 + north));
     }
@@ -158,14 +164,16 @@ fn export() -> Result<String> {
     );
     for (index, snapshot) in simulate(&meters)?.iter().enumerate() {
         let minutes = index % PER_DAY * 1440 / PER_DAY;
-        let time = format!("2026-06-{:02} {:02}:{:02}", 1 + index / PER_DAY, minutes / 60, minutes % 60);
+        let time =
+            format!("2026-06-{:02} {:02}:{:02}", 1 + index / PER_DAY, minutes / 60, minutes % 60);
         let read = |sensor: Sensor| {
             let reading = snapshot.readings.iter().find(|reading| reading.sensor == sensor);
             reading.map(|reading| reading.value).ok_or(format!("{sensor} was not simulated"))
         };
         for (number, meter) in (1..).zip(&meters) {
             // Most of a meter's error is fixed.
-            let (offset_pu, gain) = (0.003 * scatter(7 * number), 1.0 + 0.008 * scatter(3 * number));
+            let (offset_pu, gain) =
+                (0.003 * scatter(7 * number), 1.0 + 0.008 * scatter(3 * number));
             let volts = (read(Sensor::voltage(&meter.voltage))? + offset_pu) * meter.nominal_volts;
             let mut energies = String::from(",,");
             if let Some(site) = &meter.power {
@@ -186,7 +194,9 @@ fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
     let contents = [(&grid, script(false)?), (&readings, export()?)];
     for (path, text) in &contents {
         if path.exists() && files::read(path)? != text.as_bytes() {
-            return Err(files::in_file(path)("it exists with other content; choose another folder"));
+            return Err(files::in_file(path)(
+                "it exists with other content; choose another folder",
+            ));
         }
     }
     std::fs::create_dir_all(folder).map_err(files::in_file(folder))?;

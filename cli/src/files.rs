@@ -55,8 +55,11 @@ pub fn write(path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> Result {
 /// Refuses, before the work is done, to write into a folder that is not there or over a file that is read.
 pub(crate) fn check_outputs(arguments: &Arguments, outputs: &[&str], inputs: &[&str]) -> Result {
     let real = |path: &Path| path.canonicalize().ok().filter(|path| path.is_file());
-    let read: Vec<_> =
-        inputs.iter().flat_map(|name| arguments.paths(name)).filter_map(|path| real(&path)).collect();
+    let read: Vec<_> = inputs
+        .iter()
+        .flat_map(|name| arguments.paths(name))
+        .filter_map(|path| real(&path))
+        .collect();
     for (name, path) in outputs.iter().filter_map(|name| Some((name, arguments.path(name)?))) {
         if real(path).is_some_and(|path| read.contains(&path)) {
             return Err(usage(format!("--{name} would overwrite the input {}", path.display())));

@@ -50,7 +50,11 @@ pub(crate) fn read(arguments: &Arguments, usual: Tolerances) -> Result<Option<To
         tolerances = Some(match setting {
             Some(setting) => set(tolerances.unwrap_or(usual), [setting])?,
             None if text.trim() == "typical" => Tolerances::default(),
-            None => return Err(usage(format!("--tolerance takes NAME=PCT, as in ratio=0, not {text:?}"))),
+            None => {
+                return Err(usage(format!(
+                    "--tolerance takes NAME=PCT, as in ratio=0, not {text:?}"
+                )));
+            }
         });
     }
     Ok(tolerances)

@@ -7,7 +7,8 @@ use std::{
 };
 
 use feederscope::{
-    Estimate, Loss, Metering, Method, Place, Quantity, Selection, Sensor, Snapshot, Status, Tolerances,
+    Estimate, Loss, Metering, Method, Place, Quantity, Selection, Sensor, Snapshot, Status,
+    Tolerances,
     formats::{Dialect, ResultFormat, ResultTable, ResultWriter},
     study::{Event, Mode, Report, Study, StudyError, Summary},
 };

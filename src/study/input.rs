@@ -142,7 +142,8 @@ impl ReadOptions {
 /// The readings of tables and of exports as one series.
 fn joined(mut tables: MeterData, exports: MeterData) -> Result<MeterData> {
     let times = |data: &MeterData| data.snapshots.iter().map(|one| one.time_s).collect();
-    let (Some::<Vec<f64>>(own), Some::<Vec<f64>>(others)) = (times(&tables), times(&exports)) else {
+    let (Some::<Vec<f64>>(own), Some::<Vec<f64>>(others)) = (times(&tables), times(&exports))
+    else {
         return usage("a table of readings goes with a meter export only if both have times");
     };
     let mut matches = 0;
@@ -329,7 +330,8 @@ impl Input {
         let series =
             runs.into_iter().map(|run| Series { grid: run.grid, snapshots: run.snapshots });
         // The entries of a batch need not follow each other in time.
-        Ok(Self { series: series.collect(), notes, is_batch: true, unknown_phases: Vec::new() }.labelled())
+        Ok(Self { series: series.collect(), notes, is_batch: true, unknown_phases: Vec::new() }
+            .labelled())
     }
 }
 

@@ -129,7 +129,8 @@ impl Study {
             if run.summary.mode == Mode::History {
                 self.learn(series, &input.unknown_phases, &mut run)?;
             } else {
-                self.job(series, series.snapshots.len(), &mut run)?.solve(&series.snapshots, &mut run)?;
+                self.job(series, series.snapshots.len(), &mut run)?
+                    .solve(&series.snapshots, &mut run)?;
             }
         }
         Ok(run.summary)
@@ -254,9 +255,10 @@ impl Study {
         for Bill { place, from_s, to_s, energy_kwh } in &self.billed_energy {
             learner = learner.billed_energy(place, *from_s, *to_s, *energy_kwh);
         }
-        let learned = learner.learn_with_progress(snapshots, |Progress { done, total, .. }| {
-            (run.each)(Event::Progress { stage: "learning", done, total })
-        })?;
+        let learned =
+            learner.learn_with_progress(snapshots, |Progress { done, total, .. }| {
+                (run.each)(Event::Progress { stage: "learning", done, total })
+            })?;
         run.summary.solve_time += start.elapsed();
 
         let recent = &snapshots[((1.0 - RECENT_SHARE) * snapshots.len() as f64) as usize..];

@@ -53,7 +53,8 @@ impl<'a> StreamedInput<'a> {
         options: &ReadOptions,
     ) -> Result<Option<Self>> {
         let start = open().and_then(|mut source| chunk(&mut source)).map_err(unreadable(name))?;
-        let lines = start.iter().rposition(|&byte| byte == b'\n').map_or(&start[..], |end| &start[..end]);
+        let lines =
+            start.iter().rposition(|&byte| byte == b'\n').map_or(&start[..], |end| &start[..end]);
         if options.describes_export() || formats::is_pgm(lines) || MeterExport::recognises(lines) {
             return Ok(None);
         }
@@ -69,7 +70,9 @@ impl<'a> StreamedInput<'a> {
         let scanned = stream.each_batch(|snapshots| {
             length += snapshots.len();
             let readings = snapshots.into_iter().flat_map(|snapshot| snapshot.readings);
-            firsts.extend(readings.filter(|one| !one.is_absent() && sensors.insert(one.sensor.clone())));
+            firsts.extend(
+                readings.filter(|one| !one.is_absent() && sensors.insert(one.sensor.clone())),
+            );
             Ok(())
         });
         if let Err(StudyError::InFile { cause: Error::Unsupported { .. }, .. }) = scanned {
@@ -97,7 +100,10 @@ impl<'a> StreamedInput<'a> {
     }
 
     /// Hands over all snapshots, some at a time.
-    pub(super) fn each_batch(&self, mut each: impl FnMut(Vec<Snapshot>) -> Result<()>) -> Result<()> {
+    pub(super) fn each_batch(
+        &self,
+        mut each: impl FnMut(Vec<Snapshot>) -> Result<()>,
+    ) -> Result<()> {
         let mut source = (self.open)().map_err(unreadable(&self.name))?;
         let mut reader = self.reader.clone();
         loop {

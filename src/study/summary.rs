@@ -233,7 +233,9 @@ impl Summary {
             listed("not converged, so that no error bar holds", seen.not_converged.list()),
             listed(
                 match self.is_calibrated() {
-                    true => "the chi-square test fails, so some readings do not fit the learned model",
+                    true => {
+                        "the chi-square test fails, so some readings do not fit the learned model"
+                    }
                     false => "the chi-square test fails, so a reading, a sigma or a drift is wrong",
                 },
                 seen.misfits.list(),

@@ -213,8 +213,12 @@ impl Suspects {
 
     pub fn lines(&self, is_calibrated: bool) -> Vec<String> {
         let remedy = match is_calibrated {
-            true => "it may have changed since the model was learned, which the option `learn` finds out",
-            false => "the option `learn` calibrates the grid and the meters, and says what is wrong",
+            true => {
+                "it may have changed since the model was learned, which the option `learn` finds out"
+            }
+            false => {
+                "the option `learn` calibrates the grid and the meters, and says what is wrong"
+            }
         };
         let misfit = self.persistent_misfit().map(|places| {
             format!(

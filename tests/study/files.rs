@@ -59,7 +59,8 @@ fn an_opendss_script_is_known_by_its_name_or_its_commands() {
 
 #[test]
 fn tables_and_exports_join_by_time() {
-    let table = |time: &str| format!("time,bus,quantity,value,sigma\n2026-06-01 {time},1,v_pu,1,0.01\n");
+    let table =
+        |time: &str| format!("time,bus,quantity,value,sigma\n2026-06-01 {time},1,v_pu,1,0.01\n");
     let export = "meter,time,import kW\nA,2026-06-01 10:00:04,5\nA,2026-06-01 10:15:03,6\nB,2026-06-01 10:15:03,7\n";
     let files = [("scada1", table("10:00")), ("ami", export.into()), ("scada2", table("10:30"))];
     let mut options = ReadOptions::default();
@@ -69,7 +70,8 @@ fn tables_and_exports_join_by_time() {
 
     options.skip_unknown_meters = true;
     let input = Input::read(&file(), &files, &options).unwrap();
-    let values = input.snapshots().map(|one| Vec::from_iter(one.readings.iter().map(|one| one.value)));
+    let values =
+        input.snapshots().map(|one| Vec::from_iter(one.readings.iter().map(|one| one.value)));
     assert_eq!(Vec::from_iter(values), [vec![1.0, 5.0], vec![6.0], vec![1.0]]);
     assert!(input.notes().concat().contains("skipped (1): B"), "{:?}", input.notes());
 }

@@ -8,7 +8,8 @@ use crate::files::{READINGS, file};
 
 /// Some megabytes, with a remark on each row. One sensor is first read near the end.
 fn table() -> String {
-    let (mut text, remark) = (String::from("time,bus,to_bus,quantity,value,sigma,remark\n"), "x".repeat(2000));
+    let (mut text, remark) =
+        (String::from("time,bus,to_bus,quantity,value,sigma,remark\n"), "x".repeat(2000));
     for minute in 0..200 {
         for row in READINGS.lines().filter_map(|line| line.strip_prefix("0,")) {
             writeln!(text, "{},{row},{remark}", 60 * minute).unwrap();
@@ -27,7 +28,9 @@ fn scan(text: &str) -> Result<Option<StreamedInput<'_>>, StudyError> {
 fn record(lines: &mut Vec<String>) -> impl FnMut(Event<'_>) -> ControlFlow<()> {
     |event| {
         lines.push(match event {
-            Event::Solved(window, estimate) => format!("{} {:?}", window[0].label, estimate.load(3)),
+            Event::Solved(window, estimate) => {
+                format!("{} {:?}", window[0].label, estimate.load(3))
+            }
             other => format!("{other:?}"),
         });
         ControlFlow::Continue(())

@@ -4,7 +4,6 @@ mod day;
 mod options;
 mod output;
 mod score;
-mod weeks;
 
 use std::{
     fs::File,
@@ -27,7 +26,6 @@ use crate::{
 };
 use day::Day;
 use output::Output;
-use weeks::Weeks;
 
 /// Estimates a grid's voltages and loads.
 pub const ESTIMATE: Program = Program { command: options::command, run };
@@ -44,12 +42,9 @@ enum Readings {
 fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
     let (options, mut study) = options::read(arguments)?;
     let seed = arguments.value("seed")?.unwrap_or(0);
-    let (mut day, mut weeks) = (None, None);
+    let mut day = None;
     let readings = match arguments.path("GRID") {
         Some(path) => read(arguments, path, &options, &study)?,
-        None if study.mode == Some(Mode::History) => {
-            Readings::Whole(weeks.insert(Weeks::simulate(seed)?).input())
-        }
         None => {
             let (input, truth) = Day::simulate(seed, &mut study)?;
             day = Some(truth);
@@ -82,10 +77,9 @@ fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
         // The files come first, as a closed pipe ends the program.
         let written = output.write_files(&summary);
         output.finish()?;
-        match (score, weeks) {
+        match score {
             _ if !is_text => {}
-            (Some(score), _) => score.report(&study, &readings, &summary, out)?,
-            (_, Some(weeks)) => weeks.report(&summary, out)?,
+            Some(score) => score.report(&study, &readings, &summary, out)?,
             _ => report(&summary, arguments.flag("full"), out)?,
         }
         if let Some(second) = summary.second_solutions().filter(|_| is_text) {
@@ -96,7 +90,12 @@ fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
     summary.shortfall().map_or(Ok(()), |cause| Err(cause.into()))
 }
 
-fn read(arguments: &Arguments, grid: &Path, options: &ReadOptions, study: &Study) -> Result<Readings> {
+fn read(
+    arguments: &Arguments,
+    grid: &Path,
+    options: &ReadOptions,
+    study: &Study,
+) -> Result<Readings> {
     let file = files::grid_file(grid, arguments.value("frequency")?)?;
     let paths = arguments.paths("READINGS");
     // A pipe cannot be read twice.
@@ -106,7 +105,8 @@ fn read(arguments: &Arguments, grid: &Path, options: &ReadOptions, study: &Study
         && (study.model.is_some() || size > STREAMED_BYTES)
     {
         let (name, path) = (path.display().to_string(), path.clone());
-        if let Some(input) = StreamedInput::scan(&file, &name, move || File::open(&path), options)? {
+        if let Some(input) = StreamedInput::scan(&file, &name, move || File::open(&path), options)?
+        {
             return Ok(Readings::Streamed(input));
         }
     }
@@ -161,7 +161,11 @@ fn unmetered_loads(summary: &Summary, estimate: &Estimate, out: &mut dyn Write) 
     const SHOWN: usize = 20;
     let count = summary.unmetered().count();
     if count > 0 {
-        writeln!(out, "\n{:24} {:>20} {:>20}", "unmetered loads, kW", "mean ± sigma", "latest ± sigma")?;
+        writeln!(
+            out,
+            "\n{:24} {:>20} {:>20}",
+            "unmetered loads, kW", "mean ± sigma", "latest ± sigma"
+        )?;
     }
     for place in summary.unmetered().take(SHOWN) {
         let (mean, latest) = (estimate.load(place)?.p_kw, estimate.latest().load(place)?.p_kw);

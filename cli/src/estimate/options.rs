@@ -128,7 +128,10 @@ pub fn read(arguments: &Arguments) -> Result<(ReadOptions, Study)> {
         ),
         (keeps_learning && !learns, "--findings and --save-model need --learn"),
         (!has("GRID") && (has("model") || has("billed")), "--model and --billed need a grid file"),
-        (flag("totals") && !flag("csv") && !flag("json"), "--totals applies only to --csv and --json"),
+        (
+            flag("totals") && !flag("csv") && !flag("json"),
+            "--totals applies only to --csv and --json",
+        ),
         (has("limits") && !has("report"), "--limits applies only to --report"),
         (has("GRID") && has("seed"), "--seed applies only to the simulated day or history"),
         (
@@ -151,7 +154,11 @@ pub fn read(arguments: &Arguments) -> Result<(ReadOptions, Study)> {
         study.mode = Some(Mode::History);
     }
     let outputs = ["report", "findings", "save-model", "branches", "losses"];
-    files::check_outputs(arguments, &outputs, &["GRID", "READINGS", "meter-table", "unmetered", "billed"])?;
+    files::check_outputs(
+        arguments,
+        &outputs,
+        &["GRID", "READINGS", "meter-table", "unmetered", "billed"],
+    )?;
     if let Some(path) = arguments.path("model") {
         study.model = Some(Model::from_json(files::read(path)?).map_err(files::in_file(path))?);
     }

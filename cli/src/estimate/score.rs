@@ -43,4 +43,3 @@ impl Errors {
         format!("{:>10.digits$} {sigma:>12.digits$} {covered:>11.0} %", self.rmse())
     }
 }
-

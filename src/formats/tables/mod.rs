@@ -21,6 +21,6 @@ pub use billing::Bill;
 pub use dialect::{DateOrder, DecimalMark, Dialect};
 pub use export::{MeterData, MeterExport, Sign, VoltageBasis};
 pub use readings::read_readings;
-pub use results::{ResultFormat, ResultTable, ResultWriter};
+pub use results::{ResultFormat, ResultTable, ResultWriter, findings_csv};
 pub use stream::ReadingStream;
 pub use unmetered::read_unmetered;

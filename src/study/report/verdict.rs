@@ -125,7 +125,10 @@ pub(super) fn records(summary: &Summary) -> String {
     body += &html::bullets(&lines);
     let events: Vec<_> = summary.seen.events.iter().map(|line| sentence(line)).collect();
     if !events.is_empty() {
-        let title = format!("Rejected readings, faulty meters and load steps: {}", summary.seen.event_count);
+        let title = format!(
+            "Rejected readings, faulty meters and load steps: {}",
+            summary.seen.event_count
+        );
         body += &html::folded(&title, &html::bullets(&events));
     }
     html::section("records", tone, "Is anything wrong in the records?", &headline, &body)

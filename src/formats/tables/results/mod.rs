@@ -2,12 +2,16 @@
 
 mod branches;
 mod cells;
+mod findings;
 mod writer;
 
 use std::ops::Range;
 
 use self::branches::Flows;
-pub use self::writer::{ResultFormat, ResultWriter};
+pub use self::{
+    findings::findings_csv,
+    writer::{ResultFormat, ResultWriter},
+};
 use crate::{
     error::Result,
     estimator::{Estimate, Selection, SnapshotEstimate},
