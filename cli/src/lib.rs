@@ -12,9 +12,11 @@ mod place;
 mod powerflow;
 mod probe;
 mod reading;
+mod reproduce;
 mod table;
 pub mod terminal;
 pub mod tolerances;
+mod trial;
 
 use std::{io::Write, process::ExitCode};
 
@@ -27,6 +29,7 @@ pub use estimate::ESTIMATE;
 pub use place::PLACE;
 pub use powerflow::POWERFLOW;
 pub use probe::PROBE;
+pub use reproduce::REPRODUCE;
 
 /// Any error, shown to the user as one plain message.
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
@@ -39,7 +42,8 @@ pub struct Program {
     pub run: fn(&Arguments, &mut dyn Write) -> Result,
 }
 
-const PROGRAMS: [Program; 7] = [ESTIMATE, CHECK, PLACE, PROBE, POWERFLOW, demo::DEMO, COMPLETIONS];
+const PROGRAMS: [Program; 8] =
+    [ESTIMATE, CHECK, PLACE, PROBE, POWERFLOW, demo::DEMO, REPRODUCE, COMPLETIONS];
 
 const COMPLETIONS: Program = Program {
     command: || {

@@ -9,10 +9,11 @@ use feederscope::{
     study::{Input, Mode, Study, Summary},
 };
 
-use super::{Readings, score::Errors};
+use super::Readings;
 use crate::{
     Result,
     terminal::{some_of, with_flags},
+    trial::Errors,
 };
 
 const SNAPSHOTS: usize = 24 * 60;

@@ -3,7 +3,6 @@
 mod day;
 mod options;
 mod output;
-mod score;
 
 use std::{
     fs::File,
@@ -23,6 +22,7 @@ use crate::{
     arguments::Arguments,
     files,
     terminal::{self, tell, with_flags},
+    trial,
 };
 use day::Day;
 use output::Output;
@@ -42,9 +42,12 @@ enum Readings {
 fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
     let (options, mut study) = options::read(arguments)?;
     let seed = arguments.value("seed")?.unwrap_or(0);
-    let mut day = None;
+    let (mut day, mut weeks) = (None, None);
     let readings = match arguments.path("GRID") {
         Some(path) => read(arguments, path, &options, &study)?,
+        None if study.mode == Some(Mode::History) => {
+            Readings::Whole(weeks.insert(trial::ieee34::trial(seed)?).input())
+        }
         None => {
             let (input, truth) = Day::simulate(seed, &mut study)?;
             day = Some(truth);
@@ -77,9 +80,10 @@ fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
         // The files come first, as a closed pipe ends the program.
         let written = output.write_files(&summary);
         output.finish()?;
-        match score {
+        match (score, weeks) {
             _ if !is_text => {}
-            Some(score) => score.report(&study, &readings, &summary, out)?,
+            (Some(score), _) => score.report(&study, &readings, &summary, out)?,
+            (_, Some(weeks)) => weeks.report(&summary, out)?,
             _ => report(&summary, arguments.flag("full"), out)?,
         }
         if let Some(second) = summary.second_solutions().filter(|_| is_text) {

@@ -24,6 +24,14 @@ impl Errors {
         self.covered += usize::from(error.abs() <= BAND_SIGMAS * estimate.sigma);
     }
 
+    pub fn join(&mut self, other: &Self) {
+        self.count += other.count;
+        self.truth += other.truth;
+        self.squares += other.squares;
+        self.variances += other.variances;
+        self.covered += other.covered;
+    }
+
     fn mean(&self, sum: f64) -> f64 {
         sum / self.count as f64
     }
@@ -36,10 +44,14 @@ impl Errors {
         self.mean(self.squares).sqrt()
     }
 
+    /// The share of the errors that lie within their 95 % intervals.
+    pub fn covered_percent(&self) -> f64 {
+        100.0 * self.mean(self.covered as f64)
+    }
+
     /// The columns that compare an estimate's error with its own error bar.
     pub fn cells(&self, digits: usize) -> String {
-        let (sigma, covered) =
-            (self.mean(self.variances).sqrt(), 100.0 * self.mean(self.covered as f64));
+        let (sigma, covered) = (self.mean(self.variances).sqrt(), self.covered_percent());
         format!("{:>10.digits$} {sigma:>12.digits$} {covered:>11.0} %", self.rmse())
     }
 }
