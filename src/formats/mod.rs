@@ -12,5 +12,5 @@ pub(crate) use opendss::is_opendss;
 pub use opendss::read_opendss;
 pub use tables::{
     Bill, DateOrder, DecimalMark, Dialect, MeterData, MeterExport, ReadingStream, ResultFormat,
-    ResultTable, ResultWriter, Sign, VoltageBasis, read_readings, read_unmetered,
+    ResultTable, ResultWriter, Sign, VoltageBasis, findings_csv, read_readings, read_unmetered,
 };
