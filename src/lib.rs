@@ -83,7 +83,10 @@ pub use observability::{
     Bottleneck, Caveat, CriticalSensor, DarkGroup, Determined, Observability, ObservabilityOptions,
     PathCriterion, Precision, Role, RoleCounts,
 };
-pub use solvers::PowerFlow;
+pub use solvers::{
+    PowerFlow,
+    summary::{LinearSolver, SolverStart, SolverStop, SolverSummary},
+};
 
 /// Runs the snippets of the README and of the manual's pages as tests.
 #[cfg(doctest)]

@@ -17,7 +17,7 @@ use crate::{
     jacobian::window::Window,
     metering::{Metering, Snapshot},
     sdp::RelaxationOptions,
-    solvers::{cones, gauss_newton::GaussNewton},
+    solvers::{cones, minimiser::Minimiser},
 };
 
 /// Estimates a grid's state over a window of snapshots, coupled by the slowness of the unmetered loads.
@@ -45,7 +45,7 @@ pub struct CoupledEstimator {
     /// What solves in its place, if it has a learned model.
     pub(super) engine: Option<Arc<dyn Engine>>,
     /// One solver for each thread that has been at work at one time.
-    idle: Arc<Mutex<Vec<GaussNewton>>>,
+    idle: Arc<Mutex<Vec<Minimiser>>>,
 }
 
 impl CoupledEstimator {
@@ -170,11 +170,10 @@ impl CoupledEstimator {
         Ok(())
     }
 
-    pub(super) fn with_solver<T>(&self, work: impl FnOnce(&mut GaussNewton) -> T) -> T {
+    pub(super) fn with_solver<T>(&self, work: impl FnOnce(&mut Minimiser) -> T) -> T {
         let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
         let mut solver = idle().pop().unwrap_or_default();
         let result = work(&mut solver);
-        solver.priors.memory = None;
         idle().push(solver);
         result
     }
@@ -194,12 +193,9 @@ impl CoupledEstimator {
         let settings = Settings { method: Method::Newton, ..self.settings.clone() };
         self.with_solver(|solver| {
             let mut fit = Fit::new(&self.grid, &settings, snapshots, solver, window);
-            if settings.reject_bad_data || settings.follow_steps {
-                fit.screen()?;
-            }
+            // The optimum says which readings are bad, and is what the error bars are measured from.
+            fit.solve();
             fit.relaxed = Some(cones::relax(&self.grid, &fit.window, &options)?);
-            // The optimum is what the error bars are measured from.
-            fit.optimise()?;
             fit.finish()
         })
     }

@@ -5,11 +5,20 @@ use statrs::function::gamma::checked_gamma_ur;
 use super::{
     estimate::{Basis, Estimate},
     solved::Solved,
+    suspects::LEAST_REDUNDANCY,
 };
-use crate::{jacobian::system::Origin, metering::Sensor, solvers::problem::misfits};
+use crate::{
+    jacobian::{
+        factors::Factor,
+        window::{Observation, Window},
+    },
+    metering::Sensor,
+    solvers::{
+        priors::read_port,
+        problem::{Objective, Problem},
+    },
+};
 
-/// Below this share of a reading's variance, what is left in its residual is rounding.
-const LEAST_REDUNDANCY: f64 = 1e-10;
 /// An error is noticed from this normalised residual on.
 const NOTICED: f64 = 4.0;
 /// A reading is critical if it could be off by the whole feeder's load, or by this many pu of voltage, unnoticed.
@@ -86,7 +95,7 @@ impl Estimate {
     /// its own sigmas. The broad priors are no part of it.
     pub fn objective(&self) -> f64 {
         match &self.parts.basis {
-            Basis::Solved(solved) => solved.tally().0,
+            Basis::Solved(solved) => solved.objective().noisy,
             Basis::Outside(outside) => outside.chi_square.objective,
         }
     }
@@ -110,37 +119,18 @@ impl Estimate {
 }
 
 impl Solved {
-    fn given_sigma(&self, index: usize) -> f64 {
-        self.given_sigmas
-            .get(index)
-            .copied()
-            .unwrap_or(self.posterior.window.observations[index].sigma)
+    /// The window with the sigmas that it came with.
+    fn given(&self) -> &Window {
+        self.given.as_ref().map_or(&self.posterior.window, |given| &given.0)
     }
 
-    /// The objective, the rows, and the exact readings among them.
-    fn tally(&self) -> (f64, usize, usize) {
-        let (posterior, mut tally) = (&self.posterior, (0.0, 0, 0));
-        misfits(
-            posterior.grid.network(),
-            &posterior.window,
-            self.answer(),
-            |origin, residual, mut sigma| {
-                if let Origin::Reading(index) = origin {
-                    sigma = self.given_sigma(index as usize);
-                    tally.2 += usize::from(sigma == 0.0);
-                }
-                tally.0 +=
-                    if sigma > 0.0 { (residual / sigma.max(posterior.floor)).powi(2) } else { 0.0 };
-                tally.1 += 1;
-            },
-        );
-        let (remembered, rows) = posterior.problem(false).memory_misfit(self.answer());
-        (tally.0 + remembered, tally.1 + rows, tally.2)
+    fn objective(&self) -> Objective {
+        Problem { window: self.given(), ..self.posterior.problem(false) }.objective(self.answer())
     }
 
-    fn chi_square(&self) -> ChiSquare {
-        let (posterior, (objective, rows, exact)) = (&self.posterior, self.tally());
-        let objective = self.least_squares.unwrap_or(objective);
+    pub fn chi_square(&self) -> ChiSquare {
+        let (posterior, Objective { noisy, rows, .. }) = (&self.posterior, self.objective());
+        let objective = self.given.as_ref().map_or(noisy, |given| given.1);
         let (network, window) = (posterior.grid.network(), &posterior.window);
         let topology = &network.topology;
         // The power flow leaves free each port's power and each root's voltage, but for the root's own power.
@@ -148,37 +138,32 @@ impl Solved {
         let tied = topology.sources.iter().filter(|(_, free_phases)| !free_phases).count()
             * (topology.width - 1);
         let references = window.synchronised(network).iter().filter(|fixed| !**fixed).count();
-        let unknowns =
-            (2 * ports.saturating_sub(tied) * window.snapshots).saturating_sub(references);
+        let unknowns = (2 * ports.saturating_sub(tied) * window.snapshots + 2 * window.shared())
+            .saturating_sub(references);
         let mut freedom = rows as f64 - unknowns as f64 + posterior.fixed_by_priors();
-        if exact > 0 {
-            // Exact readings that repeat each other add nothing to the objective.
-            let repeats =
-                (0..window.observations.len()).filter(|&index| self.given_sigma(index) == 0.0);
-            freedom -= repeats.map(|index| self.redundancy(index)).sum::<f64>();
-        }
+        // Exact readings that repeat each other add nothing to the objective.
+        let exact =
+            self.given().observations.iter().enumerate().filter(|(_, one)| one.sigma == 0.0);
+        freedom -= exact.map(|(index, _)| self.redundancy(index)).sum::<f64>();
         ChiSquare::new(objective, freedom.round().max(0.0) as usize)
     }
 
     /// The share of an observation's variance that is left in its residual.
-    fn redundancy(&self, index: usize) -> f64 {
+    pub fn redundancy(&self, index: usize) -> f64 {
         let posterior = &self.posterior;
         let observation = &posterior.window.observations[index];
         let (snapshot, sigma) =
             (observation.snapshot as usize, observation.sigma.max(posterior.floor));
         // A sharp reading of something that is a small difference of vague unknowns needs the factor itself.
-        let variance = if observation.sigma < 1e-7
-            && crate::solvers::priors::read_port(
-                posterior.grid.network(),
-                &posterior.window,
-                &observation.meter,
-            )
-            .is_none()
+        let variance = if observation.span > 1
+            || observation.sigma < 1e-7
+                && read_port(posterior.grid.network(), &posterior.window, &observation.meter)
+                    .is_none()
         {
             posterior
                 .linear(true)
                 .factor
-                .variance(&posterior.gradient(snapshot..snapshot + 1, &[observation.meter]))
+                .variance(&posterior.gradient(observation.snapshots(), &[observation.meter]))
         } else {
             posterior.variance(snapshot, &observation.meter, true)
         };
@@ -186,43 +171,33 @@ impl Solved {
     }
 
     fn residuals(&self) -> Vec<Residual> {
-        let posterior = &self.posterior;
-        let mut residuals = Vec::with_capacity(posterior.window.observations.len());
-        misfits(
-            posterior.grid.network(),
-            &posterior.window,
-            self.answer(),
-            |origin, residual, _| {
-                let Origin::Reading(index) = origin else { return };
-                let observation = &posterior.window.observations[index as usize];
-                let (sigma, redundancy) =
-                    (self.given_sigma(index as usize), self.redundancy(index as usize));
-                let detectable = NOTICED * sigma.max(posterior.floor) / redundancy.sqrt();
-                let whole = if observation.meter.quantity.is_voltage() {
-                    WHOLE_VOLTAGE
-                } else {
-                    posterior.priors.feeder_size
-                };
-                let is_critical = redundancy < if sigma > 0.0 { LEAST_REDUNDANCY } else { 1e-4 }
-                    || (detectable > whole && redundancy < 0.01);
-                let is_checked = sigma > 0.0 && !is_critical;
-                residuals.extend(observation.meter.sensor(&posterior.grid).map(|sensor| {
-                    Residual {
-                        snapshot: observation.snapshot as usize,
-                        reading_index: observation.reading as usize,
-                        sensor,
-                        residual: residual * observation.meter.scale(&posterior.grid),
-                        normalised: is_checked
-                            .then(|| residual / (sigma.max(posterior.floor) * redundancy.sqrt())),
-                        detectable_error: if is_critical {
-                            f64::INFINITY
-                        } else {
-                            detectable * observation.meter.scale(&posterior.grid)
-                        },
-                    }
-                }));
-            },
-        );
-        residuals
+        let (posterior, window) = (&self.posterior, self.given());
+        let at = window.at(posterior.grid.network(), self.answer());
+        let of_reading = |(index, observation): (usize, &Observation)| {
+            let snapshot = (observation.snapshot as usize).checked_sub(self.first)?;
+            let (residual, redundancy) =
+                (Factor::Reading(index, observation).residual_at(&at), self.redundancy(index));
+            let (meter, is_exact) = (&observation.meter, observation.sigma == 0.0);
+            let (sigma, unit) =
+                (observation.sigma.max(posterior.floor), meter.scale(&posterior.grid));
+            let detectable = NOTICED * sigma / redundancy.sqrt();
+            let whole = if meter.quantity.is_voltage() {
+                WHOLE_VOLTAGE
+            } else {
+                posterior.priors.feeder_size
+            };
+            let is_critical = redundancy < if is_exact { 1e-4 } else { LEAST_REDUNDANCY }
+                || (detectable > whole && redundancy < 0.01);
+            Some(Residual {
+                snapshot,
+                reading_index: observation.reading as usize,
+                sensor: meter.sensor(&posterior.grid)?,
+                residual: residual * unit,
+                normalised: (!is_exact && !is_critical)
+                    .then(|| residual / (sigma * redundancy.sqrt())),
+                detectable_error: if is_critical { f64::INFINITY } else { detectable * unit },
+            })
+        };
+        window.observations.iter().enumerate().filter_map(of_reading).collect()
     }
 }

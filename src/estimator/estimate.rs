@@ -20,13 +20,14 @@ use crate::{
         Quantity, Sensor, Site,
         meter::{Meter, Terminal},
     },
+    solvers::summary::SolverSummary,
 };
 
 /// How the solver ended. Whether the readings fit is another matter: see [`Estimate::chi_square`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
-    /// It reached its optimum: on a hard problem, to within half a sigma.
+    /// It reached its optimum: on a hard problem to within half a sigma, which [`Estimate::solver`] then says.
     Converged,
     /// It stopped short. The values are the best that it found, and no error bar can be relied on.
     NotConverged,
@@ -58,7 +59,6 @@ pub(super) enum Basis {
 
 pub(super) struct Parts {
     pub states: Vec<GridState>,
-    pub labels: Vec<String>,
     pub status: Status,
     pub iterations: usize,
     pub findings: Findings,
@@ -92,7 +92,6 @@ impl Estimate {
         let rejected = std::mem::take(&mut outside.rejected);
         let parts = Parts {
             states: std::mem::take(&mut outside.states),
-            labels: std::mem::take(&mut outside.labels),
             status: outside.status,
             iterations: outside.iterations,
             findings: Findings { rejected, ..Findings::default() },
@@ -118,6 +117,11 @@ impl Estimate {
     /// How the solver ended.
     pub fn status(&self) -> Status {
         self.parts.status
+    }
+
+    /// Which linear solver ran, from which start, and why it stopped. `None` where a learned model gave the estimate.
+    pub fn solver(&self) -> Option<SolverSummary> {
+        Some(self.solved()?.summary)
     }
 
     /// The solver's steps, over all its rounds.
@@ -247,7 +251,7 @@ impl Estimate {
     /// How many readings were used.
     pub fn used_readings(&self) -> usize {
         match &self.parts.basis {
-            Basis::Solved(solved) => solved.posterior.window.observations.len(),
+            Basis::Solved(solved) => solved.used_readings(),
             Basis::Outside(outside) => outside.used,
         }
     }
@@ -264,7 +268,7 @@ impl Estimate {
     /// How many readings were of de-energised parts, and so not used.
     pub fn de_energised_readings(&self) -> usize {
         match &self.parts.basis {
-            Basis::Solved(solved) => solved.posterior.window.de_energised,
+            Basis::Solved(solved) => solved.de_energised,
             Basis::Outside(outside) => outside.de_energised,
         }
     }
@@ -273,7 +277,10 @@ impl Estimate {
 impl<'a> SnapshotEstimate<'a> {
     /// Its label, which is empty if the snapshot had none.
     pub fn label(&self) -> &'a str {
-        &self.estimate.parts.labels[self.snapshot]
+        match &self.estimate.parts.basis {
+            Basis::Solved(solved) => &solved.labels[self.snapshot],
+            Basis::Outside(outside) => &outside.labels[self.snapshot],
+        }
     }
 
     /// Its values, without error bars.

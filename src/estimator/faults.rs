@@ -12,10 +12,9 @@ use super::{
     suspects::{LEAST_REDUNDANCY, RIVALRY},
 };
 use crate::{
-    error::Result,
     jacobian::{
-        system::{Origin, System},
-        variables::Layout,
+        factors::{Factor, Origin},
+        system::sink,
         window::Observation,
     },
     metering::{Quantity, meter::Meter},
@@ -86,14 +85,14 @@ impl Fit<'_> {
         linear: &Linear,
         in_sigmas: &[(f64, f64)],
         rival: f64,
-    ) -> Result<bool> {
+    ) -> bool {
         let suspects = if self.window.snapshots < FEWEST_SNAPSHOTS {
             Vec::new()
         } else {
             self.persistent_suspects(linear, in_sigmas, (OFF - 1.0).max(TYPICAL * rival.sqrt()))
         };
         if suspects.is_empty() {
-            return Ok(false);
+            return false;
         }
         let before: f64 = in_sigmas
             .iter()
@@ -104,7 +103,7 @@ impl Fit<'_> {
         // Each trial is of one sensor, or of a meter's two powers, with the objective that is left without it.
         let mut trials: Vec<(f64, Vec<Verdict>)> = Vec::new();
         for sensors in suspects {
-            self.leave_out(&all, &sensors.concat())?;
+            self.leave_out(&all, &sensors.concat());
             let linear = self.problem().factorise(&self.state);
             let verdicts: Option<Vec<_>> =
                 sensors.into_iter().map(|members| self.compare(&linear, &all, members)).collect();
@@ -114,12 +113,13 @@ impl Fit<'_> {
         }
         trials.sort_by(|a, b| a.0.total_cmp(&b.0));
         let Some((score, best)) = trials.first().filter(|best| before - best.0 > rival) else {
-            return self.leave_out(&all, &[]).map(|()| false);
+            self.leave_out(&all, &[]);
+            return false;
         };
         self.leave_out(
             &all,
             &best.iter().flat_map(|verdict| &verdict.members).copied().collect::<Vec<_>>(),
-        )?;
+        );
         let sensor = |verdict: &Verdict| self.reading(&all[verdict.members[0]]).sensor.clone();
         let close =
             trials[1..].iter().filter(|other| other.0 < score + RIVALRY).flat_map(|other| &other.1);
@@ -140,7 +140,7 @@ impl Fit<'_> {
                 ..self.rejection(&all[member], normalised)
             });
         }
-        Ok(true)
+        true
     }
 
     /// Names the sensors that have lost most of their readings one by one.
@@ -162,12 +162,12 @@ impl Fit<'_> {
         }
     }
 
-    fn leave_out(&mut self, all: &[Observation], members: &[usize]) -> Result<()> {
+    fn leave_out(&mut self, all: &[Observation], members: &[usize]) {
         self.window.observations = (0..all.len())
             .filter(|index| !members.contains(index))
             .map(|index| all[index])
             .collect();
-        self.optimise()
+        self.optimise();
     }
 
     /// The observations of each of the meters whose typical normalised residual is the largest, if it exceeds `least`.
@@ -245,21 +245,18 @@ impl Fit<'_> {
         all: &[Observation],
         members: Vec<usize>,
     ) -> Option<Verdict> {
-        let network = self.grid.network();
+        let at = self.window.at(self.grid.network(), &self.state);
         let comparisons: Vec<Comparison> = (members.iter().map(|&member| &all[member]))
             .map(|observation| {
-                let (snapshot, mut row) = (observation.snapshot as usize, System::default());
-                let equations = self.window.equations(network, &self.state, snapshot);
-                let predicted = equations.read(
-                    &observation.meter,
-                    &mut row.sink(Layout::of(&network.topology), snapshot),
-                );
+                let mut row = Vec::new();
+                let predicted =
+                    Factor::Reading(0, observation).evaluate(&at, &mut sink(&mut row, &at));
                 let read = predicted + observation.residual(predicted);
                 Comparison {
                     read,
                     predicted,
                     noise: observation.sigma.powi(2),
-                    doubt: linear.factor.variance(&row.entries),
+                    doubt: linear.factor.variance(&row),
                 }
             })
             .collect();

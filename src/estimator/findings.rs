@@ -115,3 +115,14 @@ impl fmt::Display for LoadStep {
         )
     }
 }
+
+impl Findings {
+    /// Forgets what was found in the first snapshots, and counts from the next.
+    pub fn skip(&mut self, snapshots: usize) {
+        let keep = |snapshot: &mut usize| {
+            snapshot.checked_sub(snapshots).map(|later| *snapshot = later).is_some()
+        };
+        self.rejected.retain_mut(|rejection| keep(&mut rejection.snapshot));
+        self.steps.retain_mut(|step| keep(&mut step.snapshot));
+    }
+}

@@ -1,29 +1,28 @@
 //! One window on its way to an estimate: the problem as it now stands, and the best state found for it.
 
-use std::sync::Arc;
-
 use num_complex::Complex64;
 
 use super::{
-    estimate::{Estimate, Status},
+    estimate::Estimate,
     findings::Findings,
-    options::{Loss, Settings},
+    options::{Loss, Method, Settings},
     solved::Solved,
 };
 use crate::{
     error::{Error, Result},
     grid::Grid,
     jacobian::{
-        equations::ignore,
-        system::Origin,
+        factors::{Factor, Origin, discard},
         window::{Observation, Window},
     },
     metering::Snapshot,
     solvers::{
         cones::Relaxed,
-        gauss_newton::{GaussNewton, Outcome, Task},
-        posterior::Posterior,
+        minimiser::{Minimiser, Task},
+        priors::Priors,
         problem::{EXACT_SIGMA, Problem},
+        starts::{self, Found, Minimum},
+        summary::SolverSummary,
     },
 };
 
@@ -37,17 +36,23 @@ pub(super) struct Fit<'a> {
     pub grid: &'a Grid,
     pub settings: &'a Settings,
     pub snapshots: &'a [Snapshot],
-    pub solver: &'a mut GaussNewton,
+    pub minimiser: &'a mut Minimiser,
     pub window: Window,
     pub state: Vec<Complex64>,
-    pub outcome: Outcome,
+    pub priors: Priors,
+    pub summary: SolverSummary,
+    /// Other minima that fit about as well.
+    pub rivals: Vec<Minimum>,
     /// The least sigma of a reading.
     pub floor: f64,
     pub findings: Findings,
-    /// Under a robust loss, the sigmas that the observations came with.
-    pub given_sigmas: Vec<f64>,
-    pub least_squares: Option<f64>,
-    pub joint: Option<Estimate>,
+    /// Over how many changes of snapshot a false step is to be as rare as in one window.
+    pub transitions: usize,
+    /// The first snapshot that the estimate is to show.
+    pub first: usize,
+    /// Under a robust loss, the window as it was given and the objective that least squares reached on it.
+    pub given: Option<(Window, f64)>,
+    /// The relaxation's optimum, where that is to be the answer.
     pub relaxed: Option<Relaxed>,
 }
 
@@ -56,64 +61,90 @@ impl<'a> Fit<'a> {
         grid: &'a Grid,
         settings: &'a Settings,
         snapshots: &'a [Snapshot],
-        solver: &'a mut GaussNewton,
+        minimiser: &'a mut Minimiser,
         window: Window,
     ) -> Self {
         Self {
             grid,
             settings,
             snapshots,
-            solver,
+            minimiser,
+            transitions: window.transitions().len(),
             window,
             state: Vec::new(),
-            outcome: Outcome { converged: false, iterations: 0 },
+            priors: Priors::default(),
+            summary: SolverSummary::UNSOLVED,
+            rivals: Vec::new(),
             floor: EXACT_SIGMA,
             findings: Findings::default(),
-            given_sigmas: Vec::new(),
-            least_squares: None,
-            joint: None,
+            first: 0,
+            given: None,
             relaxed: None,
         }
     }
 
     /// All the steps, from the readings to the estimate.
     pub fn run(mut self) -> Result<Estimate> {
-        self.screen()?;
+        self.solve();
         self.finish()
     }
 
-    /// The steps that come after the checks.
+    /// Finds the least-squares optimum, without the readings and with the steps that the settings ask for.
+    pub fn solve(&mut self) {
+        let impossible = self.take_impossible();
+        self.optimise();
+        self.screen(impossible);
+    }
+
+    /// The steps that come after that.
     pub fn finish(mut self) -> Result<Estimate> {
         if self.settings.loss != Loss::LeastSquares {
-            self.reweight(self.settings.loss)?;
+            self.reweight(self.settings.loss);
         }
         self.check_exact_readings()?;
-        Ok(self.into_estimate())
+        if !self.has_converged() && !self.state.iter().all(|unknown| unknown.is_finite()) {
+            let cause = "the grid has no power flow even without load; check its shunts, ratios and sources";
+            return Err(Error::no_solution("the estimate", cause));
+        }
+        Ok(Solved::of(self))
+    }
+
+    pub fn has_converged(&self) -> bool {
+        self.summary.stop.has_converged()
     }
 
     pub fn problem(&self) -> Problem<'_> {
         Problem {
             floor: self.floor,
-            ..Problem::new(self.grid.network(), &self.window, &self.solver.priors)
+            ..Problem::new(self.grid.network(), &self.window, &self.priors)
         }
+    }
+
+    /// Minimises the window as it now stands, from the list of starts.
+    pub fn optimise(&mut self) {
+        let task =
+            Task::new(self.grid.network(), &self.window, self.floor, self.settings.most_iterations);
+        let relaxation =
+            (self.settings.method != Method::Newton).then_some(&self.settings.relaxation);
+        let Found { best, rivals } = starts::solve(self.grid, task, self.minimiser, relaxation);
+        let iterations = self.summary.iterations + best.summary.iterations;
+        (self.state, self.priors, self.rivals) = (best.state, best.priors, rivals);
+        self.summary = SolverSummary { iterations, ..best.summary };
     }
 
     /// Minimises from the present state, after a change of weights or values alone.
     pub fn resume(&mut self) {
-        let task = Task {
-            floor: self.floor,
-            ..Task::new(self.grid.network(), &self.window, self.settings.most_iterations)
-        };
-        let outcome = self.solver.resume(task, &mut self.state);
-        self.outcome =
-            Outcome { iterations: self.outcome.iterations + outcome.iterations, ..outcome };
+        let task =
+            Task::new(self.grid.network(), &self.window, self.floor, self.settings.most_iterations);
+        let rest = self.minimiser.descend(task, &mut self.priors, &mut self.state);
+        let SolverSummary { start, iterations, .. } = self.summary;
+        self.summary = SolverSummary { start, iterations: iterations + rest.iterations, ..rest };
     }
 
     /// What an observation's meter would read at the present state.
     pub fn predict(&self, observation: &Observation) -> f64 {
-        let equations =
-            self.window.equations(self.grid.network(), &self.state, observation.snapshot as usize);
-        equations.read(&observation.meter, &mut ignore)
+        Factor::Reading(0, observation)
+            .evaluate(&self.window.at(self.grid.network(), &self.state), &mut discard)
     }
 
     /// Refuses exact readings that contradict each other. Where they merely disagree in their last digits, it
@@ -140,7 +171,7 @@ impl<'a> Fit<'a> {
                 .collect();
         misses.sort_by(|a, b| b.0.total_cmp(&a.0));
         let left = misses.first().map_or(0.0, |miss| miss.0);
-        if left > CONTRADICTION && (self.outcome.converged || left > 0.3 * worst) {
+        if left > CONTRADICTION && (self.has_converged() || left > 0.3 * worst) {
             let named = misses.iter().take(MOST_NAMED).filter(|miss| miss.0 > 0.05 * left).map(
                 |(miss, observation)| {
                     let (snapshot, unit) =
@@ -160,38 +191,5 @@ impl<'a> Fit<'a> {
             self.resume();
         }
         Ok(())
-    }
-
-    pub fn into_estimate(self) -> Estimate {
-        let Self {
-            grid,
-            settings,
-            snapshots,
-            solver,
-            window,
-            state,
-            outcome,
-            floor,
-            findings,
-            given_sigmas,
-            least_squares,
-            joint,
-            relaxed,
-        } = self;
-        let mut posterior =
-            Posterior::new(grid, window, solver.priors.take(), floor, Arc::new(state));
-        posterior.inefficiency =
-            if outcome.converged { settings.loss.inefficiency() } else { f64::INFINITY };
-        posterior.is_estimate = true;
-        let (converged, iterations) = relaxed
-            .as_ref()
-            .map_or((outcome.converged, outcome.iterations), |one| (one.converged, one.iterations));
-        let status = if converged { Status::Converged } else { Status::NotConverged };
-        let relaxed = relaxed.map(|one| (Arc::new(one.state), one.rank_one_gap));
-        Solved { posterior, given_sigmas, least_squares, relaxed, joint }.into_estimate(
-            snapshots,
-            (status, iterations),
-            findings,
-        )
     }
 }

@@ -13,7 +13,6 @@ mod measured;
 mod memory;
 mod options;
 mod report;
-mod restarts;
 mod robust;
 mod screening;
 mod selection;

@@ -6,8 +6,8 @@ use crate::sdp::RelaxationOptions;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
 pub enum Method {
-    /// The optimum, by Gauss-Newton, which starts again from the relaxation and from random loads if it
-    /// fails from its own start, or may have stopped at a false minimum.
+    /// The optimum, by Gauss-Newton, from further [starts](crate::SolverStart) if the first fails or may have
+    /// led to a false minimum.
     #[default]
     Auto,
     /// Gauss-Newton, without the relaxation's start and the random ones.

@@ -6,7 +6,12 @@ use super::{
     estimate::{Basis, Estimate, Status},
     measured::Measured,
 };
-use crate::{grid::Place, id::list, jacobian::Power};
+use crate::{
+    grid::Place,
+    id::list,
+    jacobian::Power,
+    solvers::summary::{SolverStart, SolverStop, SolverSummary},
+};
 
 /// The most lines of one kind.
 const MOST_LINES: usize = 12;
@@ -35,7 +40,7 @@ fn listed<T: fmt::Display>(
 
 impl Estimate {
     fn snapshot_name(&self, snapshot: usize) -> String {
-        match self.parts.labels[snapshot].as_str() {
+        match self.at(snapshot).map_or("", |one| one.label()) {
             "" => format!("snapshot {snapshot}"),
             label => label.to_string(),
         }
@@ -55,6 +60,36 @@ impl Estimate {
         }
     }
 
+    fn write_alternatives(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let describe = |other: &Self| {
+            let differences = self.states().iter().zip(other.states()).flat_map(|(own, other)| {
+                own.grid()
+                    .places()
+                    .filter(|place| {
+                        own.grid().sources().iter().all(|source| source.bus != place.bus)
+                    })
+                    .filter_map(move |place| {
+                        let (own, other) = (own.load(&place).ok()?, other.load(&place).ok()?);
+                        Some((
+                            (own.p_kw - other.p_kw).hypot(own.q_kvar - other.q_kvar),
+                            place,
+                            own,
+                            other,
+                        ))
+                    })
+            });
+            let (low, high) = other.latest().state().voltage_range_pu();
+            let load = differences.max_by(|a, b| a.0.total_cmp(&b.0));
+            let load = load.map_or(String::new(), |(_, place, own, other)| {
+                format!("bus {place} at {other} in place of {own}; ")
+            });
+            format!("{load}voltages {low:.4} to {high:.4} pu")
+        };
+        let title =
+            "AMBIGUOUS: a second solution fits the readings as well, and the error bars cover each";
+        lines(f, title, self.alternatives().iter().map(describe))
+    }
+
     fn write_fit(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\nreadings: {} used", self.used_readings())?;
         let others = [
@@ -67,9 +102,7 @@ impl Estimate {
             .filter(|(count, _)| *count > 0)
             .try_for_each(|(count, what)| write!(f, ", {count} {what}"))?;
 
-        if let Some(count) =
-            self.solved().map(|one| one.posterior.window.positions).filter(|count| *count > 0)
-        {
+        if let Some(count) = self.solved().map(|one| one.positions).filter(|count| *count > 0) {
             write!(f, ", {count} of positions not used, as only learning follows those")?;
         }
 
@@ -142,6 +175,14 @@ impl fmt::Display for Estimate {
                 self.iterations()
             )?,
         }
+        // The usual way is not worth a line.
+        let is_usual = |solver: &SolverSummary| {
+            solver.stop == SolverStop::Tolerance
+                && (solver.start == SolverStart::Readings || self.rank_one_gap().is_some())
+        };
+        if let Some(solver) = self.solver().filter(|solver| !is_usual(solver)) {
+            write!(f, "\nsolver: {solver}")?;
+        }
         if let Some(gap) = self.rank_one_gap() {
             write!(
                 f,
@@ -149,6 +190,7 @@ impl fmt::Display for Estimate {
             )?;
         }
         self.write_fit(f)?;
+        self.write_alternatives(f)?;
         let ranges = self.states().iter().map(|state| state.voltage_range_pu());
         let (low, high) =
             ranges.fold((f64::INFINITY, 0.0_f64), |all, one| (all.0.min(one.0), all.1.max(one.1)));

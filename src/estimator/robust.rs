@@ -1,7 +1,7 @@
 //! The WLAV and Huber losses, as least squares with weights that are found again and again.
 
 use super::{fit::Fit, options::Loss};
-use crate::{error::Result, solvers::problem::misfits};
+use crate::{jacobian::window::Observation, solvers::summary::SolverStop};
 
 /// Where Huber's loss turns linear, in sigmas. It then keeps 96 % of the efficiency of least squares.
 const HUBER_KNEE: f64 = 1.5;
@@ -52,16 +52,12 @@ impl Fit<'_> {
     /// quadratic, and exact readings exact.
     ///
     /// It leaves the observations with Huber's weights, so that an outlier does not narrow the error bars.
-    pub fn reweight(&mut self, loss: Loss) -> Result<()> {
-        let mut objective = self.problem().memory_misfit(&self.state).0;
-        misfits(self.grid.network(), &self.window, &self.state, |_, residual, sigma| {
-            objective += if sigma > 0.0 { (residual / sigma.max(self.floor)).powi(2) } else { 0.0 };
-        });
-        self.least_squares = Some(objective);
+    pub fn reweight(&mut self, loss: Loss) {
+        self.given = Some((self.window.clone(), self.problem().objective(&self.state).noisy));
         let given: Vec<f64> =
             self.window.observations.iter().map(|observation| observation.sigma).collect();
         let sizes_at = |fit: &Self| -> Vec<f64> {
-            let size = |(observation, &sigma): (&crate::jacobian::window::Observation, &f64)| {
+            let size = |(observation, &sigma): (&Observation, &f64)| {
                 if sigma > 0.0 {
                     observation.residual(fit.predict(observation)).abs() / sigma
                 } else {
@@ -83,10 +79,10 @@ impl Fit<'_> {
             // The first rounds are Huber's, or a reading that least squares happens to fit would hold on.
             let is_warming = round < 3 && loss != Loss::Huber;
             weigh(self, if is_warming { Loss::Huber } else { loss }, &sizes);
-            if self.outcome.converged {
+            if self.has_converged() {
                 self.resume()
             } else {
-                self.optimise()?
+                self.optimise()
             }
             let new = sizes_at(self);
             let moved =
@@ -96,13 +92,13 @@ impl Fit<'_> {
                 && (moved < SETTLED * (1.0 + round as f64 / PATIENCE).powi(2)
                     || ((total - new_total).abs() < FLAT * new_total && moved < 0.1));
             (sizes, total) = (new, new_total);
-            if settled || (round > 2 && !self.outcome.converged) {
+            if settled || (round > 2 && !self.has_converged()) {
                 break;
             }
         }
-        self.outcome.converged &= settled;
+        if !settled && self.has_converged() {
+            self.summary.stop = SolverStop::IterationLimit;
+        }
         weigh(self, Loss::Huber, &sizes);
-        self.given_sigmas = given;
-        Ok(())
     }
 }

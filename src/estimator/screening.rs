@@ -15,18 +15,17 @@ use super::{
     suspects::{Cause, Culprit, LEAST_REDUNDANCY, Suspects},
 };
 use crate::{
-    error::Result,
     jacobian::{
-        system::Origin,
+        factors::{Origin, Unknown},
         variables::{Layout, Variable},
         window::Observation,
     },
     metering::{Quantity, meter::Meter},
-    solvers::{gauss_newton::Task, linear::Linear, start},
+    solvers::{guess::guess, linear::Linear},
 };
 
 /// The chance that a window of loads that merely drift is said to have a step.
-pub(super) const FALSE_STEP_CHANCE: f64 = 0.05;
+const FALSE_STEP_CHANCE: f64 = 0.05;
 /// A constant load is tested as one that drifts by this share of the feeder's load.
 const TRIAL_DRIFT: f64 = 1e-5;
 /// From this normalised residual on, a reading may have bent the fit beyond recognition.
@@ -38,26 +37,24 @@ const MOST_SUSPECTS: usize = 240;
 const MOST_ROUNDS: usize = 200;
 
 /// The chi-square of one row that a standard deviation of `z` allows where `tests` are made.
-pub(super) fn step_threshold(tests: usize) -> f64 {
+fn step_threshold(tests: usize) -> f64 {
     let z = std::f64::consts::SQRT_2 * erfc_inv(FALSE_STEP_CHANCE / tests.max(1) as f64);
     z.max(3.0).powi(2)
 }
 
 impl Fit<'_> {
-    /// Minimises, and rejects bad readings and lets loads jump as far as the settings ask for either.
-    pub fn screen(&mut self) -> Result<()> {
-        let impossible =
-            if self.settings.reject_bad_data { self.take_impossible() } else { Vec::new() };
-        self.optimise()?;
+    /// Rejects bad readings and lets loads jump, as far as the settings ask for either. The `impossible` readings
+    /// have been taken out already.
+    pub fn screen(&mut self, impossible: Vec<Observation>) {
         // Rejection looks for clear steps too, or it would blame sound readings for them.
-        let follows_steps = self.window.snapshots > 1 && !self.window.slow.is_empty();
+        let follows_steps = self.transitions > 0 && !self.window.slow.is_empty();
         if !(self.settings.reject_bad_data || (self.settings.follow_steps && follows_steps)) {
-            return Ok(());
+            return;
         }
         let for_readings = self.settings.rejection_threshold.powi(2);
         let least_for_steps = if self.settings.follow_steps { 0.0 } else { for_readings };
-        let for_steps = step_threshold(self.window.slow.len() * (self.window.snapshots - 1))
-            .max(least_for_steps);
+        let for_steps =
+            step_threshold(self.window.slow.len() * self.transitions).max(least_for_steps);
         let threshold =
             |cause| if matches!(cause, Cause::Step { .. }) { for_steps } else { for_readings };
         let mut removed: Vec<_> =
@@ -67,23 +64,23 @@ impl Fit<'_> {
             let (mut linear, mut in_sigmas) = self.residuals_in_sigmas(&self.state, follows_steps);
             let mut culprits = self
                 .suspects(&linear, &in_sigmas, 0.5 * for_steps.min(for_readings))
-                .convict(threshold);
+                .identify(threshold);
             let worst = |culprits: &[Culprit]| {
                 culprits.first().map_or(0.0, |culprit| culprit.normalised.powi(2))
             };
             // A wild reading drags the fit to where its linearisation misleads, so judge that one from a plain state.
-            if (!self.outcome.converged || worst(&culprits) > WILD * WILD)
+            if (!self.has_converged() || worst(&culprits) > WILD * WILD)
                 && self.settings.reject_bad_data
                 && let Some(plain) = self.plain_state()
             {
                 let seen = self.residuals_in_sigmas(&plain, follows_steps);
-                let wild = self.suspects(&seen.0, &seen.1, WILD).convict(|_| WILD * WILD);
+                let wild = self.suspects(&seen.0, &seen.1, WILD).identify(|_| WILD * WILD);
                 if !wild.is_empty() {
                     (culprits, (linear, in_sigmas)) = (wild, seen);
                 }
             }
             if self.settings.reject_bad_data
-                && self.remove_faulty_meter(&linear, &in_sigmas, worst(&culprits))?
+                && self.remove_faulty_meter(&linear, &in_sigmas, worst(&culprits))
             {
                 continue;
             }
@@ -123,7 +120,7 @@ impl Fit<'_> {
             self.window
                 .observations
                 .retain(|_| index.next().is_some_and(|index| !dropped.contains(&index)));
-            self.optimise()?;
+            self.optimise();
         }
 
         self.name_faults_among(&removed.iter().map(|one| one.0).collect::<Vec<_>>());
@@ -139,12 +136,14 @@ impl Fit<'_> {
             .into_iter()
             .map(|(snapshot, loads)| self.load_step(snapshot as usize, &loads))
             .collect();
-        Ok(())
     }
 
     /// Takes out the powers that are far beyond both the feeder's load and what its lines can carry, such as
     /// watts that were given as kilowatts. Any fit to them is meaningless.
-    fn take_impossible(&mut self) -> Vec<Observation> {
+    pub fn take_impossible(&mut self) -> Vec<Observation> {
+        if !self.settings.reject_bad_data {
+            return Vec::new();
+        }
         let network = self.grid.network();
         let is_impossible = |observation: &mut Observation| {
             let (bus, size) = (observation.meter.bus(&network.topology), observation.value.abs());
@@ -197,11 +196,13 @@ impl Fit<'_> {
             self.grid.network(),
             loads.iter().map(|&load| self.window.slow[load as usize].port as usize),
         );
-        let power = |snapshot, port| {
-            self.state[Layout::of(&network.topology).index(snapshot, Variable::Power(port))]
+        let at = self.window.at(network, &self.state);
+        let change = |(&load, port): (&u32, usize)| {
+            let power = |snapshot| Unknown::In(snapshot, Variable::Power(port));
+            let before = snapshot.checked_sub(1).map_or(Unknown::Shared(load as usize), power);
+            self.state[at.index(power(snapshot))] - self.state[at.index(before)]
         };
-        let change: Complex64 =
-            ports.clone().map(|port| power(snapshot, port) - power(snapshot - 1, port)).sum();
+        let change: Complex64 = loads.iter().zip(ports.clone()).map(change).sum();
         let places = ports.filter_map(|port| self.grid.port_place(port)).collect();
         LoadStep {
             snapshot,
@@ -217,21 +218,21 @@ impl Fit<'_> {
         let layout = Layout::of(&network.topology);
         // 1 pu drops the voltage by about a tenth.
         [3.0, 1.0, 0.0].into_iter().find(|&most| {
-            start::guess(network, &self.window, self.solver.priors.memory.as_ref(), &mut state);
+            state = guess(network, &self.window);
             for snapshot in 0..self.window.snapshots {
                 let powers = layout.view_mut(&mut state, snapshot).power.iter_mut();
                 powers
                     .filter(|power| power.norm() >= most)
                     .for_each(|power| *power = Complex64::ZERO);
             }
-            self.solver.restore(Task::new(network, &self.window, 1), &mut state)
+            self.minimiser.restorer.restore(network, &self.window, &mut state)
         })?;
         Some(state)
     }
 
     /// The problem factorised at a state, with each row's residual in sigmas after a step from there, and
     /// that residual's variance.
-    pub fn residuals_in_sigmas(
+    fn residuals_in_sigmas(
         &self,
         state: &[Complex64],
         tests_constant_loads: bool,
@@ -268,7 +269,7 @@ impl Fit<'_> {
                 {
                     Cause::Reading(index)
                 }
-                Origin::Drift { load, snapshot, .. } => Cause::Step { snapshot, load },
+                Origin::Drift { load, snapshot } => Cause::Step { snapshot, load },
                 _ => continue,
             };
             let fall =

@@ -87,7 +87,7 @@ impl Suspects {
     }
 
     /// The square of the power that a reading would truly have been if it is at fault, against the feeder's load.
-    fn absurdity(&self, row: usize) -> f64 {
+    fn plausibility_penalty(&self, row: usize) -> f64 {
         let (value, size) = self.sizes[row];
         ((value
             - self.residuals[row] / self.covariance[row][row].max(LEAST_REDUNDANCY)
@@ -112,7 +112,7 @@ impl Suspects {
     }
 
     /// Takes out causes, worst first, for as long as they pass their threshold.
-    pub fn convict(mut self, threshold: impl Fn(Cause) -> f64) -> Vec<Culprit> {
+    pub fn identify(mut self, threshold: impl Fn(Cause) -> f64) -> Vec<Culprit> {
         let (mut culprits, mut first) = (Vec::new(), None);
         loop {
             let evidence: Vec<_> = self
@@ -133,7 +133,11 @@ impl Suspects {
                 Cause::Reading(_) | Cause::Pair(..) => {
                     evidence[k].0
                         - 2.0 * evidence[k].2.max(1.0).ln()
-                        - if let [row] = self.causes[k].1[..] { self.absurdity(row) } else { 0.0 }
+                        - if let [row] = self.causes[k].1[..] {
+                            self.plausibility_penalty(row)
+                        } else {
+                            0.0
+                        }
                 }
                 Cause::Step { .. } => {
                     evidence[k].0

@@ -1,27 +1,20 @@
 //! Estimation of a stream, one snapshot at a time.
 
-use std::ops::ControlFlow;
+use std::{ops::ControlFlow, sync::Arc};
 
 use super::{
-    CoupledEstimator, Estimate, LoadStep, Method, Progress, Status,
-    engine::Follower,
-    fit::Fit,
-    memory::Belief,
-    screening::step_threshold,
-    series,
-    suspects::{LEAST_REDUNDANCY, RIVALRY},
+    CoupledEstimator, Estimate, Method, Progress, Status, engine::Follower, fit::Fit,
+    memory::remember, series,
 };
 use crate::{
     error::{Error, Result},
     jacobian::{
-        variables::{Layout, Variable},
+        factors::Memory,
         window::{Window, interval},
     },
     metering::Snapshot,
 };
 
-/// The most steps that are looked for between two snapshots.
-const MOST_STEPS: usize = 20;
 /// The most snapshots that are solved afresh.
 const MOST_RECENT: usize = 30;
 
@@ -49,13 +42,21 @@ const MOST_RECENT: usize = 30;
 #[derive(Debug, Clone)]
 pub struct Tracker {
     estimator: CoupledEstimator,
-    horizon: f64,
-    /// The belief after the last snapshot, and that snapshot's time.
-    last: Option<(Belief, Option<f64>)>,
+    horizon: usize,
+    last: Option<Belief>,
     /// The latest snapshots, for as long as there is no belief because some load is all but unknown.
     recent: Vec<Snapshot>,
     /// What tracks in its place, if the estimator has a learned model.
     follower: Option<Box<dyn Follower>>,
+}
+
+/// What the snapshots so far have shown.
+#[derive(Debug, Clone)]
+struct Belief {
+    memory: Arc<Memory>,
+    /// The time of the snapshot that it is of, and how many snapshots ago that was.
+    time_s: Option<f64>,
+    age: usize,
 }
 
 impl CoupledEstimator {
@@ -79,7 +80,7 @@ impl CoupledEstimator {
         }
         Ok(Tracker {
             estimator: self.clone(),
-            horizon: horizon as f64,
+            horizon,
             last: None,
             recent: Vec::new(),
             follower: self.follower(),
@@ -100,97 +101,70 @@ impl Tracker {
         if let Some(follower) = &mut self.follower {
             return follower.update(snapshot);
         }
-        let Some((earlier, time_s)) = &self.last else { return self.update_afresh(snapshot) };
-        let mut window = self.window(std::slice::from_ref(snapshot))?;
+        let Some(belief) = &self.last else { return self.update_afresh(snapshot) };
+        let snapshots = std::slice::from_ref(snapshot);
+        let mut window = self.window(snapshots)?;
         if window.slow.iter().any(|load| load.drift_period_s.is_some()) {
-            window.intervals.push(interval(*time_s, snapshot.time_s, &snapshot.label)?);
+            window.intervals = vec![interval(belief.time_s, snapshot.time_s, &snapshot.label)?];
         }
-        let mut belief = earlier.clone();
-        (0..earlier.mean.len()).for_each(|position| {
-            belief.blur(position, window.drift(position / 2, 1, position % 2))
-        });
-        let estimate = self.fit(snapshot, window, &mut belief, None)?;
+        for load in window.slow.iter_mut().filter(|load| load.drift_period_s.is_none()) {
+            load.drift = load.drift.map(|drift| drift * (belief.age as f64).sqrt());
+        }
+        window.memory = Some(belief.memory.clone());
+        let estimate = self.fit(snapshots, window)?;
         // A fit that failed must not poison the snapshots to come.
-        if estimate.status() == Status::Converged {
-            belief = Belief::of(&estimate.solved().expect("own").posterior);
-        }
-        self.last = Some((belief, snapshot.time_s));
+        self.last = Some(
+            belief_after(&estimate, snapshot)
+                .unwrap_or(Belief { age: belief.age + 1, ..belief.clone() }),
+        );
         Ok(estimate)
     }
 
     /// Solves the recent snapshots with the new one, and starts the filter if they determine every load.
     fn update_afresh(&mut self, snapshot: &Snapshot) -> Result<Estimate> {
-        let CoupledEstimator { grid, metering, settings, .. } = &self.estimator;
-        let forgotten =
-            (self.recent.len() + 1).saturating_sub((self.horizon as usize).clamp(2, MOST_RECENT));
+        let forgotten = (self.recent.len() + 1).saturating_sub(self.horizon.clamp(2, MOST_RECENT));
         let recent: Vec<Snapshot> =
             self.recent[forgotten..].iter().chain([snapshot]).cloned().collect();
-        let window = self.window(&recent)?;
-        let joint = self
-            .estimator
-            .with_solver(|solver| Fit::new(grid, settings, &recent, solver, window).run())?;
-        if metering.slow_loads().is_empty() {
-            return Ok(joint);
+        let mut estimate = self.fit(&recent, self.window(&recent)?)?;
+        let loads = self.estimator.metering.slow_loads();
+        if loads.is_empty() {
+            return Ok(estimate);
         }
-        let (posterior, has_converged) =
-            (&joint.solved().expect("own").posterior, joint.status() == Status::Converged);
-        let belief = Belief::of(posterior);
-        let is_settled = has_converged
-            && metering.slow_loads().iter().all(|load| posterior.is_settled(load.port as usize));
-        let estimate = match recent.len() {
-            1 => joint,
-            _ if !has_converged => self.estimator.solve(std::slice::from_ref(snapshot))?,
-            _ => {
-                // The new snapshot is in that belief already. At half its weight it hardly moves it further.
-                let mut window = self.window(std::slice::from_ref(snapshot))?;
-                window
-                    .slow
-                    .iter_mut()
-                    .for_each(|load| (load.forecast, load.ratio) = ([None; 2], None));
-                self.fit(snapshot, window, &mut belief.clone().halved(), Some(joint))?
-            }
-        };
-        (self.last, self.recent) =
-            if is_settled { (Some((belief, snapshot.time_s)), Vec::new()) } else { (None, recent) };
+        let is_settled = estimate.solved().is_some_and(|solved| {
+            loads.iter().all(|load| solved.posterior.is_settled(load.port as usize))
+                && solved.alternatives().is_empty()
+        });
+        let belief = is_settled.then(|| belief_after(&estimate, snapshot)).flatten();
+        if estimate.status() != Status::Converged && recent.len() > 1 {
+            estimate = self.estimator.solve(std::slice::from_ref(snapshot))?;
+        }
+        self.recent = if belief.is_some() { Vec::new() } else { recent };
+        self.last = belief;
         Ok(estimate)
     }
 
     /// The window of some snapshots, which get their share of the horizon's forecasts and power factors.
     fn window(&self, snapshots: &[Snapshot]) -> Result<Window> {
         let mut window = Window::new(&self.estimator.grid, &self.estimator.metering, snapshots)?;
+        let widening = (self.horizon as f64 / snapshots.len() as f64).sqrt();
         for load in &mut window.slow {
-            let facts = load.forecast.iter_mut().chain([&mut load.ratio]).flatten();
-            facts.for_each(|(_, sigma)| *sigma *= (self.horizon / snapshots.len() as f64).sqrt());
+            load.forecast
+                .iter_mut()
+                .chain([&mut load.ratio])
+                .flatten()
+                .for_each(|(_, sigma)| *sigma *= widening);
         }
         Ok(window)
     }
 
-    /// Fits one snapshot to a belief. It looks for steps, unless the `joint` window that it ends has done so.
-    fn fit(
-        &self,
-        snapshot: &Snapshot,
-        window: Window,
-        belief: &mut Belief,
-        joint: Option<Estimate>,
-    ) -> Result<Estimate> {
+    /// Fits a window, and gives the estimate of its last snapshot. A false step is as rare in a horizon as in a window.
+    fn fit(&self, snapshots: &[Snapshot], window: Window) -> Result<Estimate> {
         let CoupledEstimator { grid, settings, .. } = &self.estimator;
         self.estimator.with_solver(|solver| {
-            solver.priors.memory = Some(belief.to_memory());
-            let mut fit = Fit::new(grid, settings, std::slice::from_ref(snapshot), solver, window);
-            let steps = match &joint {
-                Some(joint) => {
-                    let newest = joint
-                        .load_steps()
-                        .iter()
-                        .filter(|step| step.snapshot + 1 == joint.states().len());
-                    newest.map(|step| LoadStep { snapshot: 0, ..step.clone() }).collect()
-                }
-                None if settings.follow_steps => follow_steps(&mut fit, belief)?,
-                None => Vec::new(),
-            };
-            fit.screen()?;
-            (fit.findings.steps, fit.joint) = (steps, joint);
-            fit.finish()
+            let fit = Fit::new(grid, settings, snapshots, solver, window);
+            let transitions =
+                if fit.transitions > 0 { fit.transitions.max(self.horizon) } else { 0 };
+            Fit { transitions, first: snapshots.len() - 1, ..fit }.run()
         })
     }
 
@@ -213,74 +187,7 @@ impl Tracker {
     }
 }
 
-/// The slow loads' powers at the fit's state, in the order of a belief.
-fn fitted(fit: &Fit) -> Vec<f64> {
-    let layout = Layout::of(&fit.grid.network().topology);
-    let powers = fit
-        .window
-        .slow
-        .iter()
-        .map(|load| fit.state[layout.index(0, Variable::Power(load.port as usize))]);
-    powers.flat_map(|power| [power.re, power.im]).collect()
-}
-
-/// Widens the belief where the snapshot contradicts it, and fits again.
-fn follow_steps(fit: &mut Fit, belief: &mut Belief) -> Result<Vec<LoadStep>> {
-    let (network, mut groups) = (fit.grid.network(), Vec::new());
-    fit.optimise()?;
-    while groups.len() < MOST_STEPS {
-        let (linear, in_sigmas) = fit.residuals_in_sigmas(&fit.state, false);
-        let ports = fit.window.slow.iter().map(|load| load.port);
-        let mut surprises =
-            belief.surprises(Layout::of(&network.topology), ports, &linear, &fitted(fit));
-        surprises.sort_by(|a, b| b.chi_square.total_cmp(&a.chi_square));
-        let Some(worst) = surprises
-            .first()
-            .filter(|worst| worst.chi_square > step_threshold(15 * belief.mean.len() / 2))
-        else {
-            break;
-        };
-        // One bad reading may be the better explanation.
-        let of_readings =
-            linear.system.origins.iter().zip(&in_sigmas).filter(|(origin, (_, variance))| {
-                matches!(origin, crate::jacobian::system::Origin::Reading(_))
-                    && *variance > LEAST_REDUNDANCY
-            });
-        if fit.settings.reject_bad_data
-            && of_readings.into_iter().any(|(_, (residual, variance))| {
-                residual * residual / variance > worst.chi_square + RIVALRY
-            })
-        {
-            break;
-        }
-        let mut loads = Vec::new();
-        for rival in
-            surprises.iter().take_while(|rival| rival.chi_square > worst.chi_square - RIVALRY)
-        {
-            if !loads.contains(&(rival.position / 2)) {
-                loads.push(rival.position / 2);
-            }
-        }
-        let sigma = worst.size * if loads.len() == 1 { 5.0 } else { 1.5 };
-        loads.iter().for_each(|load| (0..2).for_each(|part| belief.blur(2 * load + part, sigma)));
-        groups.push(loads);
-        fit.solver.priors.memory = Some(belief.to_memory());
-        fit.optimise()?;
-    }
-    let now = fitted(fit);
-    let step = |loads: Vec<usize>| {
-        let change = |part| {
-            loads
-                .iter()
-                .map(|load| now[2 * load + part] - belief.mean[2 * load + part])
-                .sum::<f64>()
-                * network.base_kva
-        };
-        let places = loads
-            .iter()
-            .filter_map(|&load| fit.grid.port_place(fit.window.slow[load].port as usize))
-            .collect();
-        LoadStep { snapshot: 0, places, p_kw: change(0), q_kvar: change(1) }
-    };
-    Ok(groups.into_iter().map(step).collect())
+fn belief_after(estimate: &Estimate, snapshot: &Snapshot) -> Option<Belief> {
+    let solved = estimate.solved().filter(|_| estimate.status() == Status::Converged)?;
+    Some(Belief { memory: Arc::new(remember(&solved.posterior)), time_s: snapshot.time_s, age: 1 })
 }

@@ -119,6 +119,17 @@ impl<S: Scalar> Equations<'_, S> {
             - self.product((&figures.impedance, link, false), phase, currents, -direction, sink)
     }
 
+    /// The first and the last term of Ohm's law: `ratio·V_near` and `impedance·I`.
+    pub fn carried_and_dropped(&self, link: usize, phase: usize) -> (Complex<S>, Complex<S>) {
+        let term = |matrices, first| {
+            self.product((matrices, link, false), phase, first, Complex::one(), &mut ignore)
+        };
+        (
+            term(&self.coefficients.ratio, self.voltages(self.topology.end(link, false))),
+            term(&self.coefficients.impedance, Variable::Current(link * self.topology.width)),
+        )
+    }
+
     /// Kirchhoff's law of a node: the sum of the currents that leave it, which is zero.
     pub fn kirchhoff(
         &self,
@@ -137,7 +148,7 @@ impl<S: Scalar> Equations<'_, S> {
 
     /// The part of the current into a link's end that is not its shunt's.
     #[inline(always)]
-    fn series_current(
+    pub fn series_current(
         &self,
         link: usize,
         far: bool,
@@ -370,7 +381,10 @@ impl<S: Scalar> Equations<'_, S> {
                     * if meter.quantity == Quantity::CurrentAlongA { one } else { j };
                 (dot(axis, current), axis)
             }
-            _ => {
+            Quantity::VoltagePu | Quantity::VoltageAngleDeg | Quantity::Position => {
+                unreachable!("voltages are read before, and no meter is of a position")
+            }
+            Quantity::CurrentA => {
                 // Where no current flows yet, expect one that carries power away from the source.
                 let outward = S::polar(voltage, one).1;
                 S::polar(current, if meter.terminal == Terminal::Far { -outward } else { outward })

@@ -3,7 +3,9 @@
 //! The unknowns of a snapshot are the node voltages, the series currents of the links and the powers of the
 //! ports. Keeping all three makes each equation local and a zero impedance harmless.
 
+pub(crate) mod constants;
 pub(crate) mod equations;
+pub(crate) mod factors;
 mod labelled;
 pub(crate) mod scalar;
 mod state;

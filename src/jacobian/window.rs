@@ -1,17 +1,22 @@
 //! The estimation problem of a few snapshots, in the network's indices and in per unit.
 
+use std::{ops::Range, sync::Arc};
+
 use num_complex::Complex64;
 
 use super::{
+    constants::Constants,
     equations::{Equations, ignore},
+    factors::{Combination, Memory},
     variables::Layout,
 };
 use crate::{
     error::{Error, Result},
     grid::{Grid, network::Network},
     metering::{
-        Accuracy, Metering, Quantity, Snapshot,
+        Accuracy, Metering, Quantity, Snapshot, Tolerances,
         meter::{Meter, Terminal},
+        slots,
         unmetered::SlowLoad,
     },
 };
@@ -21,6 +26,14 @@ const LARGEST_VALUE: f64 = 1e12;
 
 /// A sigma is capped here, in pu, so that its weight does not underflow. It says nothing long before that.
 const LARGEST_SIGMA: f64 = 1e30;
+
+/// How far a quantity strays from its mean within a meter's interval: a power or a current by this share of
+/// itself, which is about what single customers do within an hour…
+const VARIATION: f64 = 0.5;
+/// …but of no less than this share of the bus's filed load, as a mean near zero may hide large swings…
+const LEAST_MEAN: f64 = 0.25;
+/// …and a voltage by this many pu or radians.
+const VOLTAGE_VARIATION: f64 = 0.005;
 
 /// One reading.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -32,9 +45,23 @@ pub(crate) struct Observation {
     pub snapshot: u32,
     /// Its position in the snapshot's readings, or in the metering's meters.
     pub reading: u32,
+    /// How many snapshots, ending with its own, it is the mean of.
+    pub span: u32,
 }
 
 impl Observation {
+    /// One of a single snapshot, which is none of the user's readings.
+    #[inline]
+    pub fn new(meter: Meter, snapshot: u32, value: f64, sigma: f64) -> Self {
+        Self { meter, value, sigma, snapshot, reading: 0, span: 1 }
+    }
+
+    /// The snapshots that it is the mean of.
+    #[inline]
+    pub fn snapshots(&self) -> Range<usize> {
+        (self.snapshot + 1 - self.span) as usize..self.snapshot as usize + 1
+    }
+
     /// The reading less what the meter would read, with angles wrapped to half a turn.
     #[inline]
     pub fn residual(&self, predicted: f64) -> f64 {
@@ -57,7 +84,12 @@ pub(crate) struct Window {
     pub injecting: Vec<u8>,
     /// The unmetered loads, sorted by port.
     pub slow: Vec<SlowLoad>,
-    /// The seconds from each snapshot to the next; empty unless some drift is a rate.
+    pub combinations: Vec<Combination>,
+    /// In a tracker, what it knows of the slow loads before the first snapshot.
+    pub memory: Option<Arc<Memory>>,
+    /// In a plan, the tolerances of the constants. No window has both those and a memory.
+    pub constants: Option<Arc<Constants>>,
+    /// The seconds from the snapshot before to each snapshot; empty unless some drift is a rate.
     pub intervals: Vec<f64>,
     /// `(position in slow, snapshot)`, sorted, of each load that may jump just before that snapshot, with the
     /// sigma of that jump.
@@ -79,6 +111,7 @@ impl Window {
         metering.injecting().clone_into(&mut self.injecting);
         metering.slow_loads().clone_into(&mut self.slow);
         self.intervals.clear();
+        self.combinations.clear();
         self.jumps.clear();
         self.valueless.clear();
         (self.absent, self.de_energised, self.positions) = (0, 0, 0);
@@ -91,19 +124,23 @@ impl Window {
         window.reset(metering, snapshots);
         for snapshot in 0..snapshots as u32 {
             let exact = |(meter, reading): (&Meter, u32)| Observation {
-                meter: *meter,
-                value: 0.0,
-                sigma: 0.0,
-                snapshot,
                 reading,
+                ..Observation::new(*meter, snapshot, 0.0, 0.0)
             };
             window.observations.extend(metering.meters().iter().zip(0..).map(exact));
         }
         window
     }
 
-    /// Gives each observation the value that it has at `state`, and the sigma that such meters give it.
-    pub fn read_at(&mut self, grid: &Grid, state: &[Complex64], accuracy: &Accuracy) {
+    /// Gives each observation the value that it has at `state`, and the sigma that such meters give it. The
+    /// errors of the constants become unknowns.
+    pub fn read_at(
+        &mut self,
+        grid: &Grid,
+        state: &[Complex64],
+        accuracy: &Accuracy,
+        tolerances: &Tolerances,
+    ) {
         let layout = Layout::of(&grid.network().topology);
         for observation in &mut self.observations {
             let view = layout.view(state, observation.snapshot as usize);
@@ -113,6 +150,7 @@ impl Window {
             observation.sigma =
                 accuracy.sigma(observation.meter.quantity, observation.value * scale) / scale;
         }
+        self.constants = Constants::new(grid, &self.observations, tolerances).map(Arc::new);
     }
 
     /// The window of the given readings.
@@ -178,10 +216,21 @@ impl Window {
                     sigma,
                     snapshot: index as u32,
                     reading: position as u32,
+                    span: 1,
                 });
+                match reading.span {
+                    0 => {
+                        return refuse(
+                            "it is the mean of 0 snapshots, and must be of 1 or more".into(),
+                        );
+                    }
+                    1 => {}
+                    span => self.spread_last(grid.network(), span),
+                }
             }
         }
         if self.slow.iter().any(|load| load.drift_period_s.is_some()) {
+            self.intervals.push(0.0);
             for (index, pair) in snapshots.windows(2).enumerate() {
                 self.intervals.push(interval(
                     pair[0].time_s,
@@ -193,12 +242,63 @@ impl Window {
         Ok(())
     }
 
+    /// Makes the last observation the mean over `span` snapshots, as far as the window has them.
+    fn spread_last(&mut self, network: &Network, span: u32) {
+        let (topology, Some(observation)) = (&network.topology, self.observations.last_mut())
+        else {
+            return;
+        };
+        let (meter, whole) = (observation.meter, f64::from(span));
+        let (bus, at_bus) = (meter.bus(topology), meter.terminal == Terminal::Bus);
+        let filed = if at_bus { f64::from(network.bus_load[bus]) } else { 0.0 };
+        let variation = match meter.quantity.is_voltage() {
+            true => VOLTAGE_VARIATION,
+            false => VARIATION * observation.value.abs().max(LEAST_MEAN * filed),
+        };
+        // The quantity is taken to be a random walk that strays that far from its mean. The mean of the last
+        // part of such a walk differs from that of the whole in proportion to the part that is missing.
+        observation.span = span.min(observation.snapshot + 1);
+        let missing = f64::from(span - observation.span) / (whole - 1.0);
+        observation.sigma = observation.sigma.hypot(std::f64::consts::SQRT_2 * variation * missing);
+
+        // The grid tells how all else moves within the interval, and a slow load has a drift of its own.
+        let is_slow = slots(meter.covered_ports(topology)).any(|slot| {
+            let port = (bus * topology.ports_per_bus + slot) as u32;
+            self.slow.binary_search_by_key(&port, |load| load.port).is_ok()
+        });
+        let is_given = match topology.is_root(bus) {
+            true => meter.quantity == Quantity::VoltagePu,
+            false => at_bus && meter.quantity.power_part().is_some() && !is_slow,
+        };
+        let sigma = variation * (6.0 * whole / (whole * whole - 1.0)).sqrt();
+        self.combinations.extend(observation.snapshots().skip(1).filter(|_| is_given).map(
+            |snapshot| Combination {
+                terms: vec![(snapshot, meter, 1.0), (snapshot - 1, meter, -1.0)],
+                value: 0.0,
+                sigma,
+            },
+        ));
+    }
+
+    /// How many unknowns belong to all snapshots: the remembered loads, or the errors of the constants.
+    #[inline]
+    pub fn shared(&self) -> usize {
+        let remembered = self.memory.as_ref().map(|memory| memory.mean.len());
+        remembered.or(self.constants.as_ref().map(|constants| constants.count())).unwrap_or(0)
+    }
+
+    /// The snapshots that the slow loads drift into.
+    #[inline]
+    pub fn transitions(&self) -> Range<usize> {
+        usize::from(self.memory.is_none())..self.snapshots
+    }
+
     /// The sigma of the change of `slow[load]`'s active (0) or reactive (1) power into a snapshot from the one
     /// before: zero if it is constant, and infinite if it is free.
     #[inline]
     pub fn drift(&self, load: usize, snapshot: usize, part: usize) -> f64 {
         let slow = &self.slow[load];
-        let drift = match (slow.drift_period_s, self.intervals.get(snapshot - 1)) {
+        let drift = match (slow.drift_period_s, self.intervals.get(snapshot)) {
             (Some(period), Some(interval)) if slow.drift[part].is_finite() => {
                 slow.drift[part] * (interval / period).sqrt()
             }

@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// The grid as it is.
-const AS_GIVEN: (Lines, Injections) = (Lines::Given, Injections::All);
+pub(super) const AS_GIVEN: (Lines, Injections) = (Lines::Given, Injections::All);
 
 /// What the sensors of a metering determine over a window of snapshots, before any reading is taken.
 ///

@@ -6,7 +6,7 @@ use crate::{
     error::{Error, Result},
     grid::{Grid, Place},
     jacobian::{GridState, Power, Voltage, window::Window},
-    metering::{Accuracy, Metering, Sensor, Site, meter::Meter},
+    metering::{Accuracy, Metering, Sensor, Site, Tolerances, meter::Meter},
     solvers::posterior::Posterior,
 };
 
@@ -45,8 +45,26 @@ impl Precision {
         accuracy: &Accuracy,
         operating_points: &[GridState],
     ) -> Result<Self> {
+        Self::expected_within(grid, metering, accuracy, &Tolerances::exact(), operating_points)
+    }
+
+    /// The same where the records are good only to some tolerances. Each meter's offset or gain, each impedance and
+    /// each ratio is then one more unknown, shared by all snapshots, so its error does not average away.
+    ///
+    /// These are the error bars of an estimate that calibrates those constants, as [learning](crate::learning) does.
+    ///
+    /// # Errors
+    /// As for [`expected`](Self::expected), or if a tolerance is negative.
+    pub fn expected_within(
+        grid: &Grid,
+        metering: &Metering,
+        accuracy: &Accuracy,
+        tolerances: &Tolerances,
+        operating_points: &[GridState],
+    ) -> Result<Self> {
         metering.require_grid(grid)?;
         accuracy.check()?;
+        tolerances.check()?;
         if operating_points.is_empty() {
             return Err(Error::option(
                 "operating points",
@@ -64,7 +82,7 @@ impl Precision {
         let state: Vec<_> =
             operating_points.iter().flat_map(GridState::unknowns).copied().collect();
         let mut window = Window::planned(metering, operating_points.len());
-        window.read_at(grid, &state, accuracy);
+        window.read_at(grid, &state, accuracy, tolerances);
         Ok(Self(Arc::new(Posterior::expected(grid, window, Arc::new(state)))))
     }
 

@@ -24,7 +24,8 @@ pub struct Outlook {
 impl Outlook {
     pub(super) fn new(goal: &Goal, metering: &Metering, states: &[GridState]) -> Result<Self> {
         let grid = metering.grid();
-        let precision = Precision::expected(grid, metering, &goal.accuracy, states)?;
+        let precision =
+            Precision::expected_within(grid, metering, &goal.accuracy, &goal.tolerances, states)?;
         let count = (goal.meters.len() * states.len()) as f64;
         let mean_variance = goal.score(precision.posterior()).variance / count;
         let sigma = |sensor: &Sensor| Ok((sensor.clone(), precision.read(sensor)?));

@@ -8,7 +8,7 @@ use crate::{
     error::{Error, Result},
     grid::Place,
     jacobian::{GridState, window::Window},
-    metering::{Accuracy, Metering, Sensor, meter::Meter},
+    metering::{Accuracy, Metering, Sensor, Tolerances, meter::Meter},
     solvers::posterior::Posterior,
 };
 
@@ -75,6 +75,7 @@ pub(super) struct Goal {
     pub sensors: Vec<Sensor>,
     pub meters: Vec<Meter>,
     pub accuracy: Accuracy,
+    pub tolerances: Tolerances,
 }
 
 impl Goal {
@@ -108,7 +109,7 @@ impl Goal {
                 .ok_or_else(|| Error::option(&name, "no source reaches it"))
         };
         let meters = sensors.iter().map(resolve).collect::<Result<_>>()?;
-        Ok(Self { sensors, meters, accuracy })
+        Ok(Self { sensors, meters, accuracy, tolerances: Tolerances::exact() })
     }
 
     /// The linearised problem of a metering at a window's state.
@@ -119,7 +120,7 @@ impl Goal {
         state: Arc<Vec<Complex64>>,
     ) -> Posterior {
         let mut window = Window::planned(metering, snapshots);
-        window.read_at(metering.grid(), &state, &self.accuracy);
+        window.read_at(metering.grid(), &state, &self.accuracy, &self.tolerances);
         Posterior::expected(metering.grid(), window, state)
     }
 

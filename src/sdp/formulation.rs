@@ -1,7 +1,5 @@
 //! Writes a window's readings and assumptions as linear constraints.
 
-use num_complex::Complex64;
-
 use super::{
     Constraint, Meaning, Relation,
     flows::{Flows, Positions, Sum},
@@ -9,8 +7,10 @@ use super::{
 use crate::{
     error::{Error, Result},
     grid::Grid,
+    id::Id,
     jacobian::{
         Part,
+        factors::{Drift, Factor, Mean},
         window::{Observation, Window},
     },
     metering::{Quantity, meter::Terminal},
@@ -47,15 +47,32 @@ pub(super) fn constraints(
             }));
         }
     }
-    for load in 0..window.slow.len() {
-        add_slow_load(grid, window, &flows, (load, consume_only), &mut out);
+    let mut assumed = Vec::new();
+    window
+        .pseudo_measurements(&mut |factor| assumed.push(pseudo_measurement(grid, &flows, &factor)));
+    out.extend(assumed.into_iter().collect::<Result<Vec<_>>>()?);
+    for bus in window.slow.iter().filter(|_| consume_only).map(|load| load.port as usize) {
+        out.extend(flows.iter().map(|flows| Constraint {
+            meaning: Meaning::ConsumeOnly { bus: load_id(grid, bus) },
+            terms: flows.load(bus).part(Part::Real),
+            relation: Relation::AtLeast,
+            target: 0.0,
+        }));
     }
     Ok(out)
+}
+
+fn load_id(grid: &Grid, bus: usize) -> Id {
+    grid.node_place(bus).expect("only the user's buses have loads").bus
 }
 
 fn reading(grid: &Grid, flows: &Flows<'_>, observation: &Observation) -> Result<Constraint> {
     let Observation { meter, value, sigma, snapshot, .. } = *observation;
     let sensor = meter.sensor(grid).expect("a reading is from one of the user's sensors");
+    if observation.span > 1 {
+        let what = format!("a mean over several snapshots of the {sensor} in the relaxation");
+        return Err(Error::unsupported(what, "use Method::Auto or Method::Newton"));
+    }
     let index = meter.index as usize;
     let (terms, target, sigma) = match (meter.quantity, meter.quantity.power_part()) {
         (Quantity::VoltagePu, _) => {
@@ -103,43 +120,33 @@ fn add_laws(grid: &Grid, window: &Window, flows: &Flows<'_>, out: &mut Vec<Const
     }
 }
 
-fn add_slow_load(
-    grid: &Grid,
-    window: &Window,
-    flows: &[Flows<'_>],
-    (load, consume_only): (usize, bool),
-    out: &mut Vec<Constraint>,
-) {
-    let slow = &window.slow[load];
-    let bus = slow.port as usize;
-    let id = || grid.node_place(bus).expect("only the user's buses have loads").bus;
-    for (earlier, pair) in flows.windows(2).enumerate() {
-        let change = pair[1].load(bus) - pair[0].load(bus);
-        for part in Part::BOTH {
-            let drift = window.drift(load, earlier + 1, part as usize);
-            if drift.is_finite() {
-                let meaning = Meaning::Coupling { bus: id(), part };
-                out.push(Constraint::new(meaning, change.part(part), 0.0, drift));
-            }
+fn pseudo_measurement(grid: &Grid, flows: &[Flows<'_>], factor: &Factor) -> Result<Constraint> {
+    match *factor {
+        Factor::Drift(Drift { port, snapshot: snapshot @ 1.., part, sigma, .. }) => {
+            let (bus, snapshot, part) =
+                (port as usize, snapshot as usize, Part::BOTH[usize::from(part)]);
+            let change = flows[snapshot].load(bus) - flows[snapshot - 1].load(bus);
+            Ok(Constraint::new(
+                Meaning::Coupling { bus: load_id(grid, bus), part },
+                change.part(part),
+                0.0,
+                sigma,
+            ))
         }
-    }
-    let total = flows.iter().fold(Sum::default(), |sum, flows| sum + flows.load(bus));
-    let mean = total * (1.0 / flows.len() as f64);
-    for part in Part::BOTH {
-        out.extend(slow.forecast[part as usize].map(|(value, sigma)| {
-            Constraint::new(Meaning::Forecast { bus: id(), part }, mean.part(part), value, sigma)
-        }));
-    }
-    if let Some((ratio, sigma)) = slow.ratio {
-        let terms = (mean * Complex64::new(1.0, -ratio)).part(Part::Imaginary);
-        out.push(Constraint::new(Meaning::PowerFactor { bus: id() }, terms, 0.0, sigma));
-    }
-    if consume_only {
-        out.extend(flows.iter().map(|flows| Constraint {
-            meaning: Meaning::ConsumeOnly { bus: id() },
-            terms: flows.load(bus).part(Part::Real),
-            relation: Relation::AtLeast,
-            target: 0.0,
-        }));
+        Factor::Mean(Mean { port, forecast, gradient, value, sigma, .. }) => {
+            let total =
+                flows.iter().fold(Sum::default(), |sum, flows| sum + flows.load(port as usize));
+            let terms = (total * (gradient.conj() / flows.len() as f64)).part(Part::Real);
+            let bus = load_id(grid, port as usize);
+            let meaning = match forecast {
+                Some(part) => Meaning::Forecast { bus, part: Part::BOTH[usize::from(part)] },
+                None => Meaning::PowerFactor { bus },
+            };
+            Ok(Constraint::new(meaning, terms, value, sigma))
+        }
+        _ => Err(Error::unsupported(
+            "a tracker's memory or a tolerance in the relaxation",
+            "use Method::Auto or Method::Newton",
+        )),
     }
 }

@@ -6,7 +6,8 @@ use super::sparse::{Factor, Plan, Target};
 use crate::{
     grid::network::{NONE, Topology},
     jacobian::{
-        system::{Origin, System},
+        factors::{self, Origin, Point},
+        system::System,
         variables::{Layout, Variable},
     },
     metering::{slots, unmetered::SlowLoad},
@@ -33,16 +34,16 @@ pub(crate) struct Unknowns<'a> {
 }
 
 impl Linear {
-    /// Adds the target of the row that has just been entered, and ends it.
-    pub fn end_row(&mut self, origin: Origin, residual: f64, sigma: f64) {
-        self.system.end_row(origin, 0.0);
-        self.targets.push(Target { residual, sigma });
+    pub fn clear(&mut self, at: &Point) {
+        self.system.clear(at);
+        self.targets.clear();
     }
 
-    /// Makes exact rows of all those in `system` that have no target yet.
-    pub fn require_rest(&mut self) {
-        let values = &self.system.values[self.targets.len()..];
-        self.targets.extend(values.iter().map(|value| Target { residual: -value, sigma: 0.0 }));
+    /// Adds a factor's row, linearised at a point.
+    pub fn add(&mut self, factor: &factors::Factor, at: &Point, sigma: f64) {
+        let residual = self.system.add(factor, at);
+        self.targets.resize(self.system.rows() - 1, Target { residual: 0.0, sigma: 0.0 });
+        self.targets.push(Target { residual, sigma });
     }
 
     /// Plans for the rows, unless their pattern is that of the last call.
@@ -61,7 +62,7 @@ impl Linear {
                 &self.system,
                 &together,
                 (&block_of, blocks),
-                unknowns.along_time(blocks),
+                unknowns.along_time(blocks, self.system.shared),
             );
         }
     }
@@ -88,6 +89,14 @@ impl Linear {
                     .map(|&(column, gradient)| gradient * step[column as usize])
                     .sum::<f64>()
         })
+    }
+
+    /// The step that the factor gives, as a change of each unknown.
+    pub fn solve(&self, step: &mut Vec<Complex64>) {
+        let mut columns = Vec::new();
+        self.factor.solve(&mut columns);
+        step.clear();
+        step.extend(columns.chunks_exact(2).map(|pair| Complex64::new(pair[0], pair[1])));
     }
 
     pub fn factorise(&mut self, unknowns: Unknowns) {
@@ -124,16 +133,17 @@ impl Unknowns<'_> {
 
     /// Each block's place in the order that takes one snapshot after the other, from the leaves inward, and
     /// carries the slow loads along. It is linear in the snapshots, and dense in those loads.
-    fn along_time(&self, blocks: usize) -> Option<Vec<u32>> {
+    fn along_time(&self, blocks: usize, shared: usize) -> Option<Vec<u32>> {
         let (links, slow) = (self.topology.links(), self.slow.len());
         // Cutting the feeder costs some four unknowns per snapshot, and cutting time two per load.
-        if self.snapshots <= 2 || slow > 4 * self.snapshots * self.topology.width {
+        if self.snapshots <= 2 || slow + shared > 4 * self.snapshots * self.topology.width {
             return None;
         }
         let per_snapshot = links + slow;
         let place = |block: usize| match block.checked_sub(per_snapshot * self.snapshots) {
+            Some(index) if index < shared => (self.snapshots, 0, index),
             // Each load that has running sums has one for each snapshot but the first.
-            Some(sum) => (sum % (self.snapshots - 1) + 1, 1, sum),
+            Some(index) => ((index - shared) % (self.snapshots - 1) + 1, 1, index),
             None if block % per_snapshot < links => {
                 (block / per_snapshot, 0, links - block % per_snapshot)
             }
@@ -182,24 +192,22 @@ impl Unknowns<'_> {
             let entry = |variable| (2 * layout.index(snapshot, variable) as u32, 1.0);
             for bus in 0..topology.buses() {
                 rows.entries.extend(self.of_bus(bus).map(entry));
-                rows.end_row(Origin::Law, 0.0);
+                rows.end_row(Origin::Law);
             }
             for link in 0..topology.links() {
                 if topology.near[link] != NONE {
                     rows.entries.extend(self.of_link(link).map(entry));
                 }
-                rows.end_row(Origin::Law, 0.0);
+                rows.end_row(Origin::Law);
             }
         }
         rows
     }
 }
 
-/// Adds `length` times a step, which has two columns per unknown, to a state.
-pub(crate) fn advance(state: &mut [Complex64], step: &[f64], length: f64) {
-    for (unknown, change) in state.iter_mut().zip(step.chunks_exact(2)) {
-        *unknown += Complex64::new(change[0], change[1]) * length;
-    }
+/// Adds `length` times a step to a state.
+pub(crate) fn advance(state: &mut [Complex64], step: &[Complex64], length: f64) {
+    state.iter_mut().zip(step).for_each(|(unknown, change)| *unknown += change * length);
 }
 
 /// The largest of some sizes, or NaN if any is.

@@ -1,16 +1,20 @@
 //! Power flow, Gauss-Newton, covariances and the conic adapter.
 
 pub(crate) mod cones;
-pub(crate) mod gauss_newton;
+pub(crate) mod guess;
 pub(crate) mod linear;
 mod local;
+pub(crate) mod minimiser;
 mod mixing;
 pub(crate) mod posterior;
 mod power_flow;
 pub(crate) mod priors;
 pub(crate) mod problem;
+pub(crate) mod restore;
 pub(crate) mod sparse;
-pub(crate) mod start;
+pub(crate) mod starts;
+mod stepper;
+pub(crate) mod summary;
 mod sweep;
 mod tree;
 

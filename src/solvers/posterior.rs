@@ -11,15 +11,17 @@ use num_complex::Complex64;
 use super::{
     linear::Linear,
     local::LocalCovariance,
-    priors::{Priors, Subject},
+    priors::Priors,
     problem::{Problem, WIDENING},
-    start::Restorer,
+    restore::Restorer,
     tree::Tree,
 };
 use crate::{
     grid::Grid,
     jacobian::{
         equations::ignore,
+        factors::Subject,
+        system::sink,
         variables::{Layout, Variable},
         window::Window,
     },
@@ -97,8 +99,7 @@ impl Posterior {
 
     /// The posterior that a window's sensors would give at a state, whatever they read.
     pub fn expected(grid: &Grid, window: Window, state: Arc<Vec<Complex64>>) -> Self {
-        let mut priors = Priors::default();
-        priors.choose(grid.network(), &window, &state);
+        let priors = Priors::choose(grid.network(), &window, &state);
         Self::new(grid, window, priors, super::problem::EXACT_SIGMA, state)
     }
 
@@ -112,7 +113,7 @@ impl Posterior {
 
     /// Whether widening the priors could change any sigma.
     pub fn has_priors(&self) -> bool {
-        self.priors.memory.is_some()
+        self.window.memory.is_some()
             || (!self.priors.list.is_empty() && self.fixed_by_priors() > NEGLIGIBLE_LEVERAGE)
     }
 
@@ -141,6 +142,12 @@ impl Posterior {
     /// The variance of what a meter would read, with the priors as they are or widened.
     #[inline]
     pub fn variance(&self, snapshot: usize, meter: &Meter, widened: bool) -> f64 {
+        if self.window.constants.as_ref().is_some_and(|constants| constants.moves(meter)) {
+            return self
+                .linear(widened)
+                .factor
+                .variance(&self.gradient(snapshot..snapshot + 1, &[*meter]));
+        }
         self.local(widened).variance(
             &self.window.equations(self.grid.network(), &self.state, snapshot),
             snapshot,
@@ -158,18 +165,9 @@ impl Posterior {
 
     /// The gradient, over the window's columns, of the mean over `snapshots` of the sum of some meters.
     pub fn gradient(&self, snapshots: std::ops::Range<usize>, meters: &[Meter]) -> Vec<(u32, f64)> {
-        let (network, share) = (self.grid.network(), 1.0 / snapshots.len() as f64);
-        let mut entries = Vec::new();
-        for (snapshot, meter) in
-            snapshots.flat_map(|snapshot| meters.iter().map(move |meter| (snapshot, meter)))
-        {
-            self.window.equations(network, &self.state, snapshot).read(
-                meter,
-                &mut |variable, term| {
-                    let column = 2 * Layout::of(&network.topology).index(snapshot, variable) as u32;
-                    entries.extend([(column, term.re * share), (column + 1, term.im * share)]);
-                },
-            );
+        let (at, mut entries) = (self.window.at(self.grid.network(), &self.state), Vec::new());
+        for meter in meters {
+            at.read(snapshots.clone(), meter, 1.0, &mut sink(&mut entries, &at));
         }
         entries
     }
@@ -224,7 +222,7 @@ impl Posterior {
         };
         self.second_look
             .get_or_init(|| {
-                (self.is_estimate && self.priors.memory.is_none() && self.has_priors())
+                (self.is_estimate && self.window.memory.is_none() && self.has_priors())
                     .then(look)?
             })
             .as_deref()
@@ -243,7 +241,11 @@ impl Posterior {
             from_priors > USEFUL_VOLTAGE
                 || (from_priors > LEANING * narrow && self.has_open_load(snapshot, bus))
         } else if meters.len() == 1 && meter.terminal == Terminal::Bus && !topology.is_root(bus) {
-            wide > self.plausible_size(meter) || self.has_strayed(snapshot, meter, narrow)
+            // A total over the phases may be known though the losses make it lean on how they share it.
+            let is_total = meter.covered_ports(topology).count_ones() > 1;
+            let size = self.plausible_size(meter);
+            (wide > size && !(is_total && narrow <= USEFUL_SHARE * size))
+                || self.has_strayed(snapshot, meter, narrow)
         } else {
             let size = self.priors.feeder_size * (meters.len() as f64).sqrt();
             wide > size && narrow > USEFUL_SHARE * size

@@ -2,13 +2,13 @@
 
 use num_complex::Complex64;
 
+use super::minimiser::LEAST_RATE;
 use crate::{
     grid::network::Network,
     jacobian::{
-        equations::{Equations, ignore},
-        system::System,
-        variables::Variable,
-        window::{Observation, Window},
+        equations::ignore,
+        factors::{Factor, Point, Prior, Subject},
+        window::Window,
     },
     metering::{
         Quantity,
@@ -41,69 +41,18 @@ const SHARED: u8 = 0b100;
 /// The least width of the prior on such a port, as a share of the usual one.
 const LEAST_SHARE: f64 = 1e-3;
 
-/// What a prior is on.
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Subject {
-    /// The active (0) or reactive (1) power of a port.
-    Power { port: u32, part: u8 },
-    /// The magnitude or angle of a source's voltage.
-    Voltage(Meter),
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Prior {
-    pub subject: Subject,
-    pub snapshot: u32,
-    pub centre: f64,
-    pub width: f64,
-}
-
-impl Prior {
-    /// The centre less the subject's value.
-    #[inline]
-    pub fn residual(
-        &self,
-        equations: &Equations,
-        sink: &mut impl FnMut(Variable, Complex64),
-    ) -> f64 {
-        match self.subject {
-            Subject::Power { port, part } => {
-                let direction = [Complex64::ONE, Complex64::I][usize::from(part)];
-                sink(Variable::Power(port as usize), direction);
-                self.centre - (direction.conj() * equations.state.power[port as usize]).re
-            }
-            Subject::Voltage(meter) => {
-                Observation { meter, value: self.centre, sigma: 0.0, snapshot: 0, reading: 0 }
-                    .residual(equations.read(&meter, sink))
-            }
-        }
-    }
-}
-
-/// What earlier snapshots showed of the slow loads, as a prior on those of a window's first snapshot.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Memory {
-    /// The active and reactive power of each slow load.
-    pub mean: Vec<f64>,
-    /// Rows over the positions in `mean` that turn the deviations into independent errors of unit variance:
-    /// with the broad priors as they are, and with them widened.
-    pub whitening: [System; 2],
-}
-
 /// The priors of one window.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Priors {
     pub list: Vec<Prior>,
     /// The size of the whole feeder's load, in pu.
     pub feeder_size: f64,
-    pub memory: Option<Memory>,
     /// The least sigma of a reading, but for the exact ones of a load or a source, which any step meets.
     pub sharpest: f64,
     /// Each port that has a prior, sorted, with its plausible size.
     widths: Vec<(u32, f64)>,
     /// How far the centres last moved, in widths; zero once they have stopped for good.
     last_move: f64,
-    known: Vec<u8>,
 }
 
 /// The port whose power an observation reads with nothing else mixed in, and which part of it.
@@ -130,19 +79,19 @@ pub(crate) fn read_port(
 impl Priors {
     /// Chooses a prior for each power that has neither a reading nor a forecast of its own, and for each
     /// part of a source's voltage that has no reading. `start` gives the latter their centres.
-    pub fn choose(&mut self, network: &Network, window: &Window, start: &[Complex64]) {
+    pub fn choose(network: &Network, window: &Window, start: &[Complex64]) -> Self {
+        let mut this =
+            Self { last_move: f64::INFINITY, sharpest: f64::INFINITY, ..Self::default() };
         let topology = &network.topology;
         let (ports, snapshots) = (topology.ports(), window.snapshots);
-        self.list.clear();
-        (self.last_move, self.sharpest) = (f64::INFINITY, f64::INFINITY);
-        self.known.clear();
-        self.known.resize(ports * snapshots, 0);
+        // For each snapshot and port, one bit for each part that is read.
+        let mut known = vec![0_u8; ports * snapshots];
         // For each snapshot and island, whether a voltage magnitude (bit 0), an angle (1) or any phasor (2) is read.
         let mut voltages = vec![0_u8; snapshots * topology.islands.len()];
         let mut at_sources = Vec::new();
         let (mut metered, mut largest) = (0.0, 0.0_f64);
         for observation in &window.observations {
-            let (meter, snapshot) = (&observation.meter, observation.snapshot as usize);
+            let meter = &observation.meter;
             let bus = meter.bus(topology);
             let own_port = read_port(network, window, meter);
             let is_given = if topology.is_root(bus) {
@@ -150,28 +99,31 @@ impl Priors {
             } else {
                 own_port.is_some()
             };
-            if observation.sigma < self.sharpest && !(is_given && observation.sigma == 0.0) {
-                self.sharpest = observation.sigma;
+            if observation.sigma < this.sharpest && !(is_given && observation.sigma == 0.0) {
+                this.sharpest = observation.sigma;
             }
-            if let Some((port, part)) = own_port {
-                self.known[snapshot * ports + port] |= 1 << part;
-                if part == 0 && !topology.is_root(bus) {
-                    metered += observation.value.abs();
-                }
-            } else if let Some(part) = meter.quantity.power_part().filter(|_| meter.phase.is_none())
-            {
-                let first = snapshot * ports + bus * topology.ports_per_bus;
-                slots(meter.covered_ports(topology))
-                    .for_each(|slot| self.known[first + slot] |= SHARED << part);
-            } else if meter.quantity.is_voltage() || meter.quantity.is_synchronised() {
-                let bits = match meter.quantity {
-                    Quantity::VoltagePu => 0b001,
-                    Quantity::VoltageAngleDeg => 0b110,
-                    _ => 0b100,
-                };
-                voltages[snapshot * topology.islands.len() + topology.island_of(bus)] |= bits;
-                if topology.width == 3 && topology.source_at(bus) == Some(true) {
-                    at_sources.push((snapshot, *meter));
+            for snapshot in observation.snapshots() {
+                if let Some((port, part)) = own_port {
+                    known[snapshot * ports + port] |= 1 << part;
+                    if part == 0 && !topology.is_root(bus) {
+                        metered += observation.value.abs();
+                    }
+                } else if let Some(part) =
+                    meter.quantity.power_part().filter(|_| meter.phase.is_none())
+                {
+                    let first = snapshot * ports + bus * topology.ports_per_bus;
+                    slots(meter.covered_ports(topology))
+                        .for_each(|slot| known[first + slot] |= SHARED << part);
+                } else if meter.quantity.is_voltage() || meter.quantity.is_synchronised() {
+                    let bits = match meter.quantity {
+                        Quantity::VoltagePu => 0b001,
+                        Quantity::VoltageAngleDeg => 0b110,
+                        _ => 0b100,
+                    };
+                    voltages[snapshot * topology.islands.len() + topology.island_of(bus)] |= bits;
+                    if topology.width == 3 && topology.source_at(bus) == Some(true) {
+                        at_sources.push((snapshot, *meter));
+                    }
                 }
             }
             if !meter.quantity.is_voltage() && 4.0 * observation.value.abs() > largest {
@@ -185,9 +137,9 @@ impl Priors {
             window.slow.iter().filter_map(|load| Some(load.forecast[0]?.0.abs())).sum();
         let size = network.total_load.max(largest).max(metered / snapshots as f64 + forecast);
         // With no figure at all to go by, take the load that the grid's impedances are made for.
-        self.feeder_size = if size > 0.0 { size } else { 1.0 };
+        this.feeder_size = if size > 0.0 { size } else { 1.0 };
 
-        self.on_loads(network, window, start);
+        this.on_loads(network, window, start, &known);
         for snapshot in 0..snapshots {
             let equations = window.equations(network, start, snapshot);
             let mut add = |quantity, bus: usize, slot: usize, width: f64| {
@@ -197,9 +149,10 @@ impl Priors {
                 };
                 if !at_sources.contains(&(snapshot, meter)) {
                     let centre = equations.read(&meter, &mut ignore);
-                    self.list.push(Prior {
+                    this.list.push(Prior {
                         subject: Subject::Voltage(meter),
                         snapshot: snapshot as u32,
+                        origin: centre,
                         centre,
                         width,
                     });
@@ -226,9 +179,10 @@ impl Priors {
                 }
             }
         }
+        this
     }
 
-    fn on_loads(&mut self, network: &Network, window: &Window, start: &[Complex64]) {
+    fn on_loads(&mut self, network: &Network, window: &Window, start: &[Complex64], known: &[u8]) {
         let topology = &network.topology;
         let (ports, snapshots) = (topology.ports(), window.snapshots);
         let mut slow = window.slow.iter().enumerate().peekable();
@@ -241,18 +195,18 @@ impl Priors {
                 let (mut covered, mut rating, mut is_slow) = (0, None, false);
                 if let Some((index, load)) = slow.next_if(|(_, load)| load.port as usize == port) {
                     let coupled = [0, 1].map(|part| {
-                        (1..snapshots).all(|t| window.drift(index, t, part).is_finite())
+                        window.transitions().all(|t| window.drift(index, t, part).is_finite())
                     });
-                    let active = load.forecast[0].is_some() || self.memory.is_some();
+                    let active = load.forecast[0].is_some() || window.memory.is_some();
                     let reactive = load.forecast[1].is_some()
                         || (active && load.ratio.is_some())
-                        || self.memory.is_some();
+                        || window.memory.is_some();
                     covered =
                         u8::from(active && coupled[0]) | u8::from(reactive && coupled[1]) << 1;
                     (rating, is_slow) = (load.rating, coupled == [true; 2]);
                 }
                 if (0..snapshots)
-                    .any(|snapshot| (covered | self.known[snapshot * ports + port]) & 0b11 != 0b11)
+                    .any(|snapshot| (covered | known[snapshot * ports + port]) & 0b11 != 0b11)
                 {
                     open.push((port, covered, rating, is_slow));
                 }
@@ -260,7 +214,6 @@ impl Priors {
         }
 
         let share = self.feeder_size * (ABOVE_EQUAL_PART / open.len() as f64).min(1.0);
-        self.widths.clear();
         for (port, covered, rating, is_slow) in open {
             let bus = port / topology.ports_per_bus;
             let carried = if topology.is_radial() {
@@ -276,7 +229,7 @@ impl Priors {
             let usual = rating.unwrap_or(share.min(carried).max(nominal).min(self.feeder_size));
             let mut widest = 0.0_f64;
             for snapshot in 0..snapshots {
-                let known = self.known[snapshot * ports + port];
+                let known = known[snapshot * ports + port];
                 for part in slots(!(covered | known) & 0b11) {
                     let (mut centre, mut width) = (0.0, usual);
                     if known & SHARED << part != 0 {
@@ -293,7 +246,13 @@ impl Priors {
                         width *= (snapshots as f64).sqrt();
                     }
                     let subject = Subject::Power { port: port as u32, part: part as u8 };
-                    self.list.push(Prior { subject, snapshot: snapshot as u32, centre, width });
+                    self.list.push(Prior {
+                        subject,
+                        snapshot: snapshot as u32,
+                        origin: centre,
+                        centre,
+                        width,
+                    });
                 }
             }
             self.widths.push((port as u32, widest));
@@ -305,58 +264,87 @@ impl Priors {
         Some(self.widths[self.widths.binary_search_by_key(&(port as u32), |entry| entry.0).ok()?].1)
     }
 
+    /// Whether any load has a prior.
+    pub fn are_on_loads(&self) -> bool {
+        !self.widths.is_empty()
+    }
+
     /// Whether the centres may still move.
     pub fn may_follow(&self) -> bool {
         !self.list.is_empty() && self.last_move > 0.0
     }
 
-    /// How far they last moved, in widths.
-    pub fn last_move(&self) -> f64 {
-        self.last_move
+    /// Whether they have yet to move.
+    pub fn are_fresh(&self) -> bool {
+        self.last_move.is_infinite()
     }
 
-    /// Whether they have yet to move for the first time.
-    pub fn is_fresh(&self) -> bool {
-        !self.list.is_empty() && self.last_move == f64::INFINITY
+    /// Whether a state has answered their last move with one that is not much smaller.
+    pub fn are_followed(&self, at: &Point) -> bool {
+        let distance = |prior: &Prior| (Factor::Prior(prior).residual_at(at) / prior.width).abs();
+        self.list.iter().any(|prior| distance(prior) > FOLLOWING_RATE * self.last_move)
     }
 
-    /// Hands the priors over, and keeps the scratch memory.
-    pub fn take(&mut self) -> Self {
-        Self {
-            widths: std::mem::take(&mut self.widths),
-            list: std::mem::take(&mut self.list),
-            feeder_size: self.feeder_size,
-            memory: self.memory.take(),
-            ..Self::default()
-        }
+    /// The same priors as they were chosen.
+    pub fn at_origin(&self) -> Self {
+        let mut priors = Self { last_move: f64::INFINITY, ..self.clone() };
+        priors.list.iter_mut().for_each(|prior| prior.centre = prior.origin);
+        priors
     }
 
-    /// Moves the centres to a state, and keeps them from following any further.
-    pub fn centre_on(&mut self, network: &Network, window: &Window, state: &[Complex64]) {
+    /// The same priors, which stay where they are.
+    pub fn fixed(mut self) -> Self {
         self.last_move = 0.0;
-        for prior in &mut self.list {
-            prior.centre -= prior
-                .residual(&window.equations(network, state, prior.snapshot as usize), &mut ignore);
-        }
+        self
     }
 
-    /// Moves the centres to the estimate, and returns whether it did.
+    /// Moves the centres to a state.
+    pub fn centre_on(&mut self, at: &Point) {
+        self.list.iter_mut().for_each(|prior| prior.centre -= Factor::Prior(prior).residual_at(at));
+    }
+
+    /// Each prior merged with one of `weight` times its weight that sits on a state.
+    pub fn damped(&self, at: &Point, weight: f64) -> Self {
+        let merge = |prior: &Prior| Prior {
+            centre: prior.centre - Factor::Prior(prior).residual_at(at) * weight / (1.0 + weight),
+            width: prior.width / (1.0 + weight).sqrt(),
+            ..*prior
+        };
+        Self { list: self.list.iter().map(merge).collect(), widths: Vec::new(), ..*self }
+    }
+
+    /// How far a state is from where the priors were first put, in widths: the sum of the squares, and the most.
+    pub fn stretch(&self, at: &Point) -> (f64, f64) {
+        self.list.iter().fold((0.0, 0.0), |(sum, most), prior| {
+            let distance =
+                Factor::Prior(&Prior { centre: prior.origin, ..*prior }).residual_at(at).abs();
+            let plausible = match prior.subject {
+                Subject::Power { port, .. } => self.width_at(port as usize).unwrap_or(prior.width),
+                Subject::Voltage(_) => f64::INFINITY,
+            };
+            (sum + (distance / prior.width).powi(2), f64::max(most, distance / plausible))
+        })
+    }
+
+    /// One step of the proximal point method: moves the centres to a minimum, and returns whether it did.
     ///
     /// Each move takes the priors' pull off what the readings determine, so that such a problem ends at its
-    /// plain least-squares answer. Where the moves do not die out, the priors are needed, and they stop.
-    pub fn follow(&mut self, network: &Network, window: &Window, state: &[Complex64]) -> bool {
+    /// plain least-squares answer. They stop for good once the next move would be within `tolerance`, in pu, or
+    /// where the moves do not die out, as the priors are then needed.
+    pub fn follow(&mut self, at: &Point, tolerance: f64) -> bool {
         if !self.may_follow() {
             return false;
         }
-        let residual = |prior: &Prior| {
-            prior.residual(&window.equations(network, state, prior.snapshot as usize), &mut ignore)
-        };
-        let distance =
-            self.list.iter().map(|prior| (residual(prior) / prior.width).abs()).fold(0.0, f64::max);
-        let follows = distance <= FOLLOWING_RATE * self.last_move;
-        self.last_move = if follows { distance } else { 0.0 };
+        let (in_pu, in_widths) = self.list.iter().fold((0.0, 0.0), |(in_pu, in_widths), prior| {
+            let distance = Factor::Prior(prior).residual_at(at).abs();
+            (distance.max(in_pu), (distance / prior.width).max(in_widths))
+        });
+        let rate =
+            if self.last_move.is_finite() { in_widths / self.last_move } else { FOLLOWING_RATE };
+        let follows = rate <= FOLLOWING_RATE && in_pu * rate.max(LEAST_RATE) > tolerance;
+        self.last_move = if follows { in_widths } else { 0.0 };
         if follows {
-            self.list.iter_mut().for_each(|prior| prior.centre -= residual(prior));
+            self.centre_on(at);
         }
         follows
     }

@@ -1,18 +1,15 @@
-//! The least-squares problem that the solvers minimise: a window with its priors.
+//! The objective: a window's factors and the broad priors, each over its sigma, squared and summed.
 
 use num_complex::Complex64;
 
 use super::{
     linear::{Linear, Unknowns},
     priors::Priors,
-    sparse::Target,
 };
 use crate::{
     grid::network::Network,
     jacobian::{
-        equations::ignore,
-        system::{Origin, System},
-        variables::{Layout, Variable},
+        factors::{Factor, Origin, Point},
         window::Window,
     },
 };
@@ -24,6 +21,25 @@ pub(crate) const EXACT_SIGMA: f64 = 1e-12;
 /// How many times wider the priors are made to see what rests on them.
 pub(crate) const WIDENING: f64 = 100.0;
 
+/// The objective at a state, in its parts.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Objective {
+    /// Of the readings and pseudo-measurements that have a sigma.
+    pub noisy: f64,
+    /// Of those that are exact, at the least sigma.
+    pub exact: f64,
+    pub priors: f64,
+    /// How many readings and pseudo-measurements there are.
+    pub rows: usize,
+}
+
+impl Objective {
+    pub fn total(&self) -> f64 {
+        self.noisy + self.exact + self.priors
+    }
+}
+
+/// What a minimiser is given. Nothing in it changes while that runs.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Problem<'a> {
     pub network: &'a Network,
@@ -47,63 +63,73 @@ impl<'a> Problem<'a> {
         Unknowns { topology: &self.network.topology, injecting, slow, snapshots: *snapshots }
     }
 
-    pub fn widening(&self) -> f64 {
-        if self.widened { WIDENING } else { self.narrowing }
+    #[inline]
+    pub fn at<'b>(&'b self, state: &'b [Complex64]) -> Point<'b> {
+        self.window.at(self.network, state)
     }
 
-    /// Puts the rows at `state` into `linear`, and returns the sum of their weighted squares.
-    pub fn linearise(&self, state: &[Complex64], linear: &mut Linear) -> f64 {
-        let (network, window) = (self.network, self.window);
-        let layout = Layout::of(&network.topology);
-        linear.system.assemble(network, &network.coefficients, window, state);
-        linear.targets.clear();
-        linear.targets.extend(linear.system.origins.iter().zip(&linear.system.values).map(
-            |(&origin, &value)| {
-                let (residual, sigma) = window.misfit(origin, value);
-                let is_law = matches!(origin, Origin::Law | Origin::Drift { .. });
-                Target {
-                    residual,
-                    sigma: if is_law && sigma < EXACT_SIGMA { 0.0 } else { sigma.max(self.floor) },
-                }
-            },
-        ));
-        for prior in &self.priors.list {
-            let snapshot = prior.snapshot as usize;
-            let residual = prior.residual(
-                &window.equations(network, state, snapshot),
-                &mut linear.system.sink(layout, snapshot),
-            );
-            linear.end_row(Origin::Prior, residual, prior.width * self.widening());
-        }
-        self.remember(state, linear);
-        linear.cost()
-    }
-
-    /// Adds the rows of what a tracker remembers.
-    fn remember(&self, state: &[Complex64], linear: &mut Linear) {
-        let Some(memory) = &self.priors.memory else { return };
-        let (rows, layout) =
-            (&memory.whitening[usize::from(self.widened)], Layout::of(&self.network.topology));
-        for row in 0..rows.rows() {
-            let mut residual = 0.0;
-            for &(position, factor) in rows.row(row) {
-                let index = layout.index(
-                    0,
-                    Variable::Power(self.window.slow[position as usize / 2].port as usize),
-                );
-                let value = if position % 2 == 0 { state[index].re } else { state[index].im };
-                residual += factor * (memory.mean[position as usize] - value);
-                linear.system.entries.push((2 * index as u32 + position % 2, factor));
+    /// Visits each factor but the laws, with the sigma that it has here. Zero makes it a constraint.
+    #[inline]
+    pub fn terms(&self, mut visit: impl FnMut(Factor<'a>, f64)) {
+        self.window
+            .readings()
+            .for_each(|reading| visit(reading, reading.noise().0.max(self.floor)));
+        self.window.pseudo_measurements(&mut |factor| match (factor, factor.noise().0) {
+            (Factor::Memory { memory, row, .. }, sigma) => {
+                visit(Factor::Memory { memory, row, widened: self.widened }, sigma)
             }
-            linear.end_row(Origin::Prior, residual, 1.0);
-        }
+            (Factor::Drift(_), ..EXACT_SIGMA) => visit(factor, 0.0),
+            (_, sigma) => visit(factor, sigma.max(self.floor)),
+        });
+        let widening = if self.widened { WIDENING } else { self.narrowing };
+        self.priors
+            .list
+            .iter()
+            .for_each(|prior| visit(Factor::Prior(prior), prior.width * widening));
     }
 
-    /// The sum of the squares of those rows, and how many there are.
-    pub fn memory_misfit(&self, state: &[Complex64]) -> (f64, usize) {
-        let mut linear = Linear::default();
-        self.remember(state, &mut linear);
-        (linear.cost(), linear.targets.len())
+    /// The objective at a state that obeys the laws.
+    pub fn objective(&self, state: &[Complex64]) -> Objective {
+        let (at, mut sum) = (self.at(state), Objective::default());
+        self.terms(|factor, sigma| {
+            let part = match factor.noise() {
+                (_, Origin::Prior) => &mut sum.priors,
+                (given, _) => {
+                    sum.rows += 1;
+                    if given > 0.0 { &mut sum.noisy } else { &mut sum.exact }
+                }
+            };
+            if sigma > 0.0 {
+                *part += (factor.residual_at(&at) / sigma).powi(2);
+            }
+        });
+        sum
+    }
+
+    /// The squared length of a step from a state, in sigmas of the estimate. No quantity moves by more of its
+    /// own sigmas, and a Gauss-Newton step promises to lower the objective by as much.
+    pub fn squared_length(&self, state: &[Complex64], step: &[Complex64]) -> f64 {
+        let (at, mut sum) = (self.at(state), 0.0);
+        self.terms(|factor, sigma| {
+            sum += if sigma > 0.0 { (change(&factor, &at, step) / sigma).powi(2) } else { 0.0 }
+        });
+        sum
+    }
+
+    /// The priors' part in that.
+    pub fn prior_length(&self, state: &[Complex64], step: &[Complex64]) -> f64 {
+        let in_widths = |prior| {
+            change(&Factor::Prior(prior), &self.at(state), step) / (prior.width * self.narrowing)
+        };
+        self.priors.list.iter().map(|prior| in_widths(prior).powi(2)).sum()
+    }
+
+    /// Puts all rows at `state` into `linear`.
+    pub fn linearise(&self, state: &[Complex64], linear: &mut Linear) {
+        let at = self.at(state);
+        linear.clear(&at);
+        self.window.laws(self.network, &mut |law| linear.add(&law, &at, 0.0));
+        self.terms(|factor, sigma| linear.add(&factor, &at, sigma));
     }
 
     /// Linearises at `state` and factorises.
@@ -115,28 +141,12 @@ impl<'a> Problem<'a> {
     }
 }
 
-/// Calls `visit` with the origin, residual and sigma of each reading and of each assumption on a slow load.
-pub(crate) fn misfits(
-    network: &Network,
-    window: &Window,
-    state: &[Complex64],
-    mut visit: impl FnMut(Origin, f64, f64),
-) {
-    for (index, observation) in window.observations.iter().enumerate() {
-        let predicted = window
-            .equations(network, state, observation.snapshot as usize)
-            .read(&observation.meter, &mut ignore);
-        visit(Origin::Reading(index as u32), observation.residual(predicted), observation.sigma);
-    }
-    let mut rows = System::default();
-    for load in 0..window.slow.len() {
-        rows.clear(0);
-        rows.add_slow_load(window, load, Layout::of(&network.topology), state);
-        for (&origin, &value) in
-            rows.origins.iter().zip(&rows.values).filter(|(origin, _)| **origin != Origin::Law)
-        {
-            let (residual, sigma) = window.misfit(origin, value);
-            visit(origin, residual, sigma);
-        }
-    }
+/// How much a step changes a factor's function, to first order.
+#[inline]
+fn change(factor: &Factor, at: &Point, step: &[Complex64]) -> f64 {
+    let mut sum = 0.0;
+    factor.evaluate(at, &mut |unknown, gradient| {
+        sum += (gradient.conj() * step[at.index(unknown)]).re
+    });
+    sum
 }

@@ -228,6 +228,9 @@ fn the_relaxation_owns_up_to_its_distance_from_the_optimum() {
             .iter()
             .all(|(error, sigma)| error.abs() < 1.01 * sigma + 1e-3)
     );
+    // An infinite sigma would pass too, and here each is the distance itself.
+    let errors = load_errors(&metering, &estimate, &run.truth);
+    assert!(errors.iter().all(|(error, sigma)| *sigma < 1.01 * error.abs() + 0.01), "{errors:?}");
 }
 
 #[test]
@@ -256,6 +259,15 @@ fn many_loads_that_noisy_voltages_barely_see_do_not_spoil_the_voltages() {
                 .iter()
                 .all(|(error, sigma)| error.abs() < 4.0 * sigma)
         );
+        // Most of those sigmas are infinite, so the voltages that are read must have finite ones that hold.
+        for bus in (1..buses).step_by(3) {
+            let sigma = estimate.at(0).unwrap().voltage(bus).unwrap().magnitude_pu.sigma;
+            assert!(
+                sigma < 0.0021 && error(bus).abs() < 4.5 * sigma,
+                "{bus}: {} ± {sigma}",
+                error(bus)
+            );
+        }
     }
 }
 

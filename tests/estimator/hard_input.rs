@@ -343,6 +343,7 @@ fn exact_readings_that_were_rounded_are_no_contradiction() {
             .all(|(error, sigma)| error.abs() < 3.0 * sigma),
         "{estimate}"
     );
+    assert!(estimate.undetermined().is_empty(), "an infinite sigma would pass too: {estimate}");
 }
 
 #[test]

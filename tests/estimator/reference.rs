@@ -30,6 +30,7 @@ fn values_sigmas_and_objectives_match_an_independent_solver() {
                     "{}: {found} for {value}",
                     row.place()
                 );
+                assert!((found.value - value).abs() <= 0.01 * sigma + rounding, "{}", row.place());
                 assert!(
                     (found.sigma - sigma).abs() <= 0.02 * sigma + rounding,
                     "{}: {found} for {sigma}",
@@ -136,6 +137,8 @@ fn the_tracker_is_nearly_as_good_as_windows() {
     let covered = case.coverage(&case.solve(&estimator(&case.metering), 15));
     println!("within 1.96 sigma: tracker {:.1} %, windows {covered:.1} %", case.coverage(&tracked));
     assert!((93.0..=97.0).contains(&covered));
+    // The tracker applies a forecast that is off all day afresh in every horizon.
+    assert!(case.coverage(&tracked) >= 84.0);
     assert!(case.errors(&tracked).1 <= 18.5 && windowed < single);
 }
 
@@ -150,6 +153,7 @@ fn single_phase_meters_see_the_european_feeder() {
             "following steps {follows_steps}: {voltage:.2e} pu, {load:.3} kW, {covered:.1} % within 1.96 sigma"
         );
         assert!(voltage <= 6e-4 && load <= 0.87);
+        assert!(covered >= 89.0);
     }
 }
 

@@ -70,3 +70,87 @@ fn two_snapshots_with_exact_power_factors() {
 fn five_snapshots_with_uncertain_power_factors() {
     agrees_with_monte_carlo(5, 3.0);
 }
+
+#[test]
+fn a_fixed_error_does_not_average_away() {
+    use feederscope::*;
+    let grid = (Grid::builder()
+        .buses([Bus::new(0, 11.0), Bus::new(1, 11.0), Bus::new(2, 0.4)])
+        .source(Source::new(0)))
+    .branch(Branch::line(0, 1, Impedance::ohms(4.0, 3.0)))
+    .branch(Branch::transformer(1, 2, Impedance::per_unit(0.01, 0.04)).rating_kva(630.0))
+    .load(Load::new(2, 400.0, 100.0))
+    .build()
+    .unwrap();
+    let (state, accuracy) = (
+        PowerFlow::new(&grid).solve().unwrap(),
+        Accuracy::exact().voltage_percent(0.01).power_percent(0.01),
+    );
+    let sigma = |metering: &Metering, tolerances: Tolerances, sensor: Sensor| {
+        let precision = Precision::expected_within(
+            &grid,
+            metering,
+            &accuracy,
+            &tolerances,
+            &vec![state.clone(); 20],
+        );
+        precision.unwrap().read(&sensor).unwrap()
+    };
+    let (metered, exact) = (Metering::builder(&grid).build().unwrap(), Tolerances::exact());
+    let close = |found: f64, expected: f64| {
+        assert!((found / expected - 1.0).abs() < 0.01, "{found} for {expected}")
+    };
+    // Each against the change that a power flow gives for an error of a hundredth of the tolerance.
+    let change = |alter: &dyn Fn(Branch) -> Branch| {
+        let other = PowerFlow::new(&grid.to_builder().map_branches(alter).build().unwrap())
+            .solve()
+            .unwrap();
+        100.0
+            * (other.voltage(2).unwrap().magnitude_pu - state.voltage(2).unwrap().magnitude_pu)
+                .abs()
+    };
+    let is_line = |branch: &Branch| branch.kind() == BranchKind::Line;
+    let tap = change(&|branch| if is_line(&branch) { branch } else { branch.ratio(1.0002) });
+    close(sigma(&metered, exact.ratio_percent(2.0), Sensor::voltage(2)), tap);
+    let line = change(&|branch| {
+        if is_line(&branch) { Branch::line(0, 1, Impedance::ohms(4.008, 3.006)) } else { branch }
+    });
+    let winding = change(&|branch| {
+        if is_line(&branch) {
+            branch
+        } else {
+            Branch::transformer(1, 2, Impedance::per_unit(0.01002, 0.04008))
+        }
+    });
+    close(sigma(&metered, exact.impedance_percent(20.0), Sensor::voltage(2)), line.hypot(winding));
+    close(
+        sigma(&metered, exact.common_impedance_percent(20.0), Sensor::voltage(2)),
+        line + winding,
+    );
+    close(sigma(&metered, exact.voltage_offset_percent(0.3), Sensor::voltage(0)), 0.003);
+    close(sigma(&metered, exact.power_gain_percent(1.0), Sensor::active_power(2)), 4.0);
+    close(sigma(&metered, exact.no_load_percent(1.0), Sensor::active_power(Site::flow(1, 2))), 6.3);
+    assert!(
+        sigma(&metered, exact.ratio_percent(2.0), Sensor::active_power(Site::flow(1, 2))) < 0.1,
+        "a tap makes no power"
+    );
+
+    // Placement then knows that only a meter behind the transformer helps there.
+    let advice = (planning::Placement::new(&grid, &metered)
+        .target(planning::Target::voltages([2])))
+    .candidates([1, 2].map(planning::Candidate::voltage))
+    .tolerances(Tolerances::default())
+    .best_within(1.0)
+    .unwrap();
+    assert!(advice.before().error() > 0.019 && advice.after().error() < 0.002, "{advice}");
+    assert!(
+        Precision::expected_within(
+            &grid,
+            &metered,
+            &accuracy,
+            &exact.ratio_percent(-1.0),
+            &[state]
+        )
+        .is_err()
+    );
+}

@@ -4,12 +4,14 @@ use num_complex::Complex64;
 
 use super::{Jacobian, JacobianRow, Part, reduction::Reduction};
 use crate::{
-    grid::matrix::BALANCED,
-    jacobian::{GridState, equations::Equations, variables::Variable, window::Window},
-    metering::{
-        Metering, Quantity,
-        meter::{Meter, Terminal},
+    jacobian::{
+        GridState,
+        equations::Equations,
+        factors::{Drift, Factor, Mean, Point, Unknown},
+        variables::Variable,
+        window::Window,
     },
+    metering::{Metering, Quantity},
 };
 
 struct Assembly<'a> {
@@ -41,15 +43,81 @@ pub(super) fn assemble(metering: &Metering, states: &[GridState]) -> Jacobian {
         open: Vec::new(),
         out: Jacobian { rows: Vec::new(), columns, starts: vec![0], entries: Vec::new() },
     };
-    let synchronised = Window::planned(metering, 1).synchronised(network);
-    for snapshot in 0..states.len() {
-        assembly.add_coupling(snapshot);
-        assembly.add_sources(snapshot, &synchronised);
-        assembly.add_readings(snapshot);
-        assembly.add_laws(snapshot);
+    let window = Window::planned(metering, states.len());
+    let state: Vec<_> = states.iter().flat_map(GridState::unknowns).copied().collect();
+    let mut factors = Vec::new();
+    window.pseudo_measurements(&mut |factor| factors.push(factor));
+    // Ohm's and Kirchhoff's laws eliminate the currents and the powers, and `add_laws` writes what is left of them.
+    window.laws(network, &mut |factor| {
+        factors.extend(
+            Some(factor)
+                .filter(|law| !matches!(law, Factor::Ohm { .. } | Factor::Kirchhoff { .. })),
+        )
+    });
+    factors.extend(window.readings());
+    let mut rows: Vec<_> = factors
+        .into_iter()
+        .filter_map(|factor| Some((label(metering, &factor)?, factor)))
+        .collect();
+    rows.sort_by_key(|((place, _), _)| *place);
+    let (at, mut rows) = (window.at(network, &state), rows.into_iter().peekable());
+    for snapshot in 0..=states.len() {
+        while let Some(((_, label), factor)) =
+            rows.next_if(|((place, _), _)| place.0.min(states.len()) == snapshot)
+        {
+            assembly.add_factor(&factor, &at);
+            assembly.end_row(label);
+        }
+        if snapshot < states.len() {
+            assembly.add_laws(snapshot);
+        }
     }
-    assembly.add_means();
     assembly.out
+}
+
+/// A factor's place among the rows, which is by snapshot and then by kind, and its label.
+fn label(metering: &Metering, factor: &Factor) -> Option<((usize, u8), JacobianRow)> {
+    let (grid, part_of) = (metering.grid(), |part: u8| Part::BOTH[usize::from(part)]);
+    let node = |bus: usize, phase| grid.node_place(bus * grid.network().topology.width + phase);
+    Some(match *factor {
+        Factor::Drift(Drift { port, snapshot, part, .. }) => {
+            let (snapshot, place) = (snapshot as usize, grid.port_place(port as usize)?);
+            ((snapshot, 0), JacobianRow::Coupling { snapshot, place, part: part_of(part) })
+        }
+        Factor::ReferenceAngle { snapshot, bus } => {
+            ((snapshot, 1), JacobianRow::ReferenceAngle { snapshot, place: node(bus, 0)? })
+        }
+        Factor::BalancedSource { snapshot, bus, phase, part } => (
+            (snapshot, 2),
+            JacobianRow::BalancedSource {
+                snapshot,
+                place: node(bus, phase)?,
+                part: Part::BOTH[part],
+            },
+        ),
+        Factor::Reading(_, observation) => {
+            let snapshot = observation.snapshot as usize;
+            (
+                (snapshot, 3),
+                JacobianRow::Reading { snapshot, sensor: observation.meter.sensor(grid)? },
+            )
+        }
+        Factor::Mean(Mean { port, forecast, .. }) => {
+            let place = grid.port_place(port as usize)?;
+            let label = match forecast {
+                Some(part) => JacobianRow::Forecast { place, part: part_of(part) },
+                None => JacobianRow::PowerFactor { place },
+            };
+            ((usize::MAX, 0), label)
+        }
+        // The laws are written apart, and a metering gives rise to none of the others.
+        Factor::Ohm { .. }
+        | Factor::Kirchhoff { .. }
+        | Factor::Combination(_)
+        | Factor::Memory { .. }
+        | Factor::Tolerance { .. }
+        | Factor::Prior(_) => return None,
+    })
 }
 
 fn direction(part: Part) -> Complex64 {
@@ -79,45 +147,21 @@ impl Assembly<'_> {
         self.open.clear();
     }
 
-    fn add_meter(&mut self, snapshot: usize, meter: &Meter) {
-        let unit = match meter.quantity {
-            Quantity::VoltagePu | Quantity::VoltageAngleDeg => 1.0,
-            Quantity::ActivePowerKw | Quantity::ReactivePowerKvar => self.reduction.power_unit,
-            _ => self.reduction.current_unit,
+    fn add_factor(&mut self, factor: &Factor, at: &Point) {
+        let unit = match factor {
+            Factor::Reading(_, observation) => match observation.meter.quantity {
+                Quantity::VoltagePu | Quantity::VoltageAngleDeg => 1.0,
+                Quantity::ActivePowerKw | Quantity::ReactivePowerKvar => self.reduction.power_unit,
+                _ => self.reduction.current_unit,
+            },
+            Factor::Drift(_) | Factor::Mean(_) => self.reduction.power_unit,
+            _ => 1.0,
         };
-        let equations = Equations { injecting: self.metering.injecting(), ..self.laws[snapshot] };
-        equations.read(meter, &mut |variable, term| self.add(snapshot, variable, term * unit));
-    }
-
-    fn add_readings(&mut self, snapshot: usize) {
-        for meter in self.metering.meters() {
-            if let Some(sensor) = meter.sensor(self.metering.grid()) {
-                self.add_meter(snapshot, meter);
-                self.end_row(JacobianRow::Reading { snapshot, sensor });
+        factor.evaluate(at, &mut |unknown, term| {
+            if let Unknown::In(snapshot, variable) = unknown {
+                self.add(snapshot, variable, term * unit);
             }
-        }
-    }
-
-    fn add_sources(&mut self, snapshot: usize, synchronised: &[bool]) {
-        let (grid, topology) = (self.metering.grid(), self.laws[snapshot].topology);
-        for (island, _) in topology.islands.iter().zip(synchronised).filter(|(_, read)| !**read) {
-            let Some(place) = grid.node_place(island.start * topology.width) else { continue };
-            let angle =
-                Meter::new(Quantity::VoltageAngleDeg, Terminal::Bus, island.start, place.phase);
-            self.add_meter(snapshot, &angle);
-            self.end_row(JacobianRow::ReferenceAngle { snapshot, place });
-        }
-        for &(bus, _) in topology.sources.iter().filter(|(_, free_phases)| !free_phases) {
-            let first = bus as usize * topology.width;
-            for (phase, turn) in BALANCED.iter().enumerate().take(topology.width).skip(1) {
-                for part in Part::BOTH {
-                    let Some(place) = grid.node_place(first + phase) else { continue };
-                    self.add(snapshot, Variable::Voltage(first + phase), direction(part));
-                    self.add(snapshot, Variable::Voltage(first), -turn.conj() * direction(part));
-                    self.end_row(JacobianRow::BalancedSource { snapshot, place, part });
-                }
-            }
-        }
+        });
     }
 
     /// Adds the laws that were not used up in eliminating an unknown.
@@ -140,38 +184,6 @@ impl Assembly<'_> {
                 let mut sink = |variable, term| self.add(snapshot, variable, term);
                 laws.ohm(conductor / width, conductor % width, direction(part), &mut sink);
                 self.end_row(JacobianRow::VoltageTie { snapshot, branch, phase, part });
-            }
-        }
-    }
-
-    fn add_coupling(&mut self, snapshot: usize) {
-        let Some(before) = snapshot.checked_sub(1) else { return };
-        for (load, place) in self.metering.slow_loads().iter().zip(self.metering.unmetered()) {
-            for part in Part::BOTH.into_iter().filter(|&part| load.drift[part as usize].is_finite())
-            {
-                self.add_power(snapshot, load.port as usize, direction(part));
-                self.add_power(before, load.port as usize, -direction(part));
-                self.end_row(JacobianRow::Coupling { snapshot, place: place.clone(), part });
-            }
-        }
-    }
-
-    fn add_means(&mut self) {
-        let snapshots = self.laws.len();
-        for (load, place) in self.metering.slow_loads().iter().zip(self.metering.unmetered()) {
-            let ratio = load.ratio.map(|(ratio, _)| {
-                (Complex64::new(-ratio, 1.0), JacobianRow::PowerFactor { place: place.clone() })
-            });
-            let forecasts = Part::BOTH.map(|part| {
-                load.forecast[part as usize].map(|_| {
-                    (direction(part), JacobianRow::Forecast { place: place.clone(), part })
-                })
-            });
-            for (gradient, label) in [ratio].into_iter().chain(forecasts).flatten() {
-                for snapshot in 0..snapshots {
-                    self.add_power(snapshot, load.port as usize, gradient / snapshots as f64);
-                }
-                self.end_row(label);
             }
         }
     }

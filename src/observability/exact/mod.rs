@@ -12,6 +12,8 @@ mod groups;
 mod point;
 mod problem;
 mod tape;
+#[cfg(test)]
+mod tests;
 
 pub(super) use figures::Lines;
 pub(super) use groups::Cluster;

@@ -1,7 +1,7 @@
 //! The rows of a planned window at a random state, and what their null space leaves open.
 
 use num_complex::Complex;
-use num_traits::{One, Zero};
+use num_traits::Zero;
 
 use super::{
     columns::{Columns, Order},
@@ -17,10 +17,11 @@ use crate::{
     },
     jacobian::{
         equations::Equations,
-        scalar::Scalar,
+        factors::{Factor, Point, Unknown},
         variables::{Layout, Variable},
+        window::Window,
     },
-    metering::{Metering, meter::Meter, unmetered::SlowLoad},
+    metering::{Metering, meter::Meter},
 };
 
 /// Every sensor of a metering, read in each of some snapshots.
@@ -28,6 +29,7 @@ pub(crate) struct Problem {
     pub grid: Grid,
     pub metering: Metering,
     pub snapshots: usize,
+    pub(crate) window: Window,
     pub(super) columns: Columns,
     order: Order,
     figures: Coefficients<Fp>,
@@ -62,7 +64,8 @@ impl Problem {
         let state = random_state(topology, &figures, &order, (metering, injections), snapshots);
         let columns = Columns::new(topology, &order, metering, snapshots);
         let (grid, metering) = (grid.clone(), metering.clone());
-        Self { grid, metering, snapshots, columns, order, figures, state }
+        let window = Window::planned(&metering, snapshots);
+        Self { grid, metering, snapshots, window, columns, order, figures, state }
     }
 
     #[inline]
@@ -136,11 +139,18 @@ impl Problem {
 
     #[inline]
     fn equations(&self, snapshot: usize) -> Equations<'_, Fp> {
-        Equations {
-            topology: self.topology(),
+        self.point().equations(snapshot)
+    }
+
+    #[inline]
+    fn point(&self) -> Point<'_, Fp> {
+        let (topology, window) = (self.topology(), &self.window);
+        Point {
+            topology,
             coefficients: &self.figures,
-            injecting: self.metering.injecting(),
-            state: Layout::of(self.topology()).view(&self.state, snapshot),
+            window,
+            state: &self.state,
+            layout: Layout::of(topology),
         }
     }
 
@@ -151,101 +161,80 @@ impl Problem {
         mut at: impl FnMut(Stage, &mut Echelon<Fp>),
     ) -> Echelon<Fp> {
         let (topology, meters) = (self.topology(), self.metering.meters());
-        let loads = self.metering.slow_loads();
         let meters_at = Chains::new(topology, meters.iter().map(|meter| meter.bus(topology)));
-        let loads_at =
-            Chains::new(topology, loads.iter().map(|l| l.port as usize / topology.ports_per_bus));
-        let mut synchronised = vec![false; topology.islands.len()];
-        for meter in meters.iter().filter(|meter| meter.quantity.is_synchronised()) {
-            synchronised[topology.island_of(meter.bus(topology))] = true;
-        }
+        // A load that drifts has one column for all snapshots, which is all that its drifts say.
+        let (point, mut assumed) = (self.point(), Vec::new());
+        self.window.pseudo_measurements(&mut |factor| {
+            assumed.extend(Some(factor).filter(|factor| !matches!(factor, Factor::Drift(_))))
+        });
+        assumed.reverse();
+        let assumed_at =
+            Chains::new(topology, assumed.iter().map(|factor| first_bus(factor, &point)));
+        let synchronised = self.window.synchronised(self.grid.network());
 
         let echelon = Echelon::new(self.columns.count, keep_steps);
-        let mut rows = Rows { columns: &self.columns, echelon, row: Row::new() };
+        let mut rows = Rows { columns: &self.columns, point, echelon, row: Row::new() };
         for bus in self.order.buses.iter().map(|&bus| bus as usize) {
             at(Stage::Bus(bus), &mut rows.echelon);
             for meter in meters_at.of(bus) {
                 at(Stage::Meter(meter), &mut rows.echelon);
-                for snapshot in (0..self.snapshots).rev() {
-                    self.equations(snapshot).read(&meters[meter], &mut rows.sink(snapshot));
-                    rows.end();
+                for index in
+                    (0..self.snapshots).rev().map(|snapshot| snapshot * meters.len() + meter)
+                {
+                    rows.add(Factor::Reading(index, &self.window.observations[index]));
                 }
             }
-            loads_at.of(bus).for_each(|load| self.add_facts(&loads[load], &mut rows));
-            let fixes_angle = topology.is_root(bus) && !synchronised[topology.island_of(bus)];
+            assumed_at.of(bus).for_each(|index| rows.add(assumed[index]));
             // Last snapshot first: the row that becomes the pivot of a constant load is then the one with
             // the latest columns, and does not drag the others through every snapshot in between.
             for snapshot in (0..self.snapshots).rev() {
-                self.add_laws((bus, snapshot), fixes_angle, &mut rows);
+                for link in self.order.links(topology, bus, true) {
+                    Factor::of_link(topology, snapshot, link, &mut |law| rows.add(law));
+                }
+                Factor::of_bus(topology, (snapshot, bus), &synchronised, &mut |law| rows.add(law));
             }
         }
         rows.echelon
     }
-
-    fn add_laws(&self, (bus, snapshot): (usize, usize), fixes_angle: bool, rows: &mut Rows) {
-        let (equations, topology) = (self.equations(snapshot), self.topology());
-        let first = bus * topology.width;
-        for phase in 0..topology.width {
-            for direction in [Complex::one(), Complex::i()] {
-                for link in self.order.links(topology, bus, true) {
-                    equations.ohm(link, phase, direction, &mut rows.sink(snapshot));
-                    rows.end();
-                }
-                equations.kirchhoff(bus, phase, direction, &mut rows.sink(snapshot));
-                rows.end();
-                if phase > 0 && topology.source_at(bus) == Some(false) {
-                    let turned = -(Fp::balanced()[phase].conj() * direction);
-                    rows.sink(snapshot)(Variable::Voltage(first + phase), direction);
-                    rows.sink(snapshot)(Variable::Voltage(first), turned);
-                    rows.end();
-                }
-            }
-        }
-        if fixes_angle {
-            let across = Complex::<Fp>::i() * equations.state.voltage[first];
-            rows.sink(snapshot)(Variable::Voltage(first), across);
-            rows.end();
-        }
-    }
-
-    /// Adds a load's power factor and forecasts, which speak of its mean over the window.
-    fn add_facts(&self, load: &SlowLoad, rows: &mut Rows) {
-        let gradients = [
-            load.ratio.map(|(ratio, _)| Complex::new(-Fp::from_f64(ratio), Fp::one())),
-            load.forecast[0].map(|_| Complex::one()),
-            load.forecast[1].map(|_| Complex::i()),
-        ];
-        for gradient in gradients.into_iter().flatten() {
-            for snapshot in 0..self.snapshots {
-                rows.sink(snapshot)(Variable::Power(load.port as usize), gradient);
-            }
-            rows.end();
-        }
-    }
 }
 
-/// Collects the terms of one row at a time.
+/// The bus of a factor's first unknown. Any bus would give the right rank, and a near one gives it fast.
+fn first_bus(factor: &Factor, at: &Point<Fp>) -> usize {
+    let (topology, mut first) = (at.topology, None);
+    factor.evaluate(at, &mut |unknown, _| {
+        first.get_or_insert(match unknown {
+            Unknown::In(_, Variable::Voltage(node)) => node / topology.width,
+            Unknown::In(_, Variable::Current(conductor)) => {
+                topology.end(conductor / topology.width, true)
+            }
+            Unknown::In(_, Variable::Power(port)) => port / topology.ports_per_bus,
+            Unknown::Shared(_) => 0,
+        });
+    });
+    first.unwrap_or(0)
+}
+
+/// Enters one factor at a time.
 struct Rows<'a> {
     columns: &'a Columns,
+    point: Point<'a, Fp>,
     echelon: Echelon<Fp>,
     row: Row<Fp>,
 }
 
 impl Rows<'_> {
+    /// A shared unknown has a prior of its own, so it counts as known.
     #[inline]
-    fn sink(&mut self, snapshot: usize) -> impl FnMut(Variable, Complex<Fp>) {
-        move |variable, gradient| {
+    fn add(&mut self, factor: Factor) {
+        factor.evaluate(&self.point, &mut |unknown, gradient| {
+            let Unknown::In(snapshot, variable) = unknown else { return };
             let [real, imaginary] = self.columns.of(snapshot, variable);
             for entry in [(real, gradient.re), (imaginary, gradient.im)] {
                 if !entry.1.is_zero() {
                     self.row.push(entry);
                 }
             }
-        }
-    }
-
-    #[inline]
-    fn end(&mut self) {
+        });
         self.echelon.insert(&mut self.row, FIRM);
     }
 }

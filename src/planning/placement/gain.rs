@@ -6,7 +6,7 @@
 //! the small differences between the snapshots would drown.
 
 use crate::{
-    jacobian::equations::ignore,
+    jacobian::{constants::meter_key, equations::ignore},
     metering::{Accuracy, meter::Meter},
     solvers::posterior::Posterior,
 };
@@ -75,18 +75,23 @@ impl<'a> Gains<'a> {
         row
     }
 
-    /// The sigma, in pu, that a meter's reading would have.
-    fn sigma(&self, snapshot: usize, meter: &Meter) -> f64 {
+    /// The sigma, in pu, that a meter's reading would have, and how far the meter's fixed error moves it.
+    fn errors(&self, snapshot: usize, meter: &Meter) -> (f64, f64) {
         let Posterior { grid, window, state, floor, .. } = self.posterior;
         let value = window.equations(grid.network(), state, snapshot).read(meter, &mut ignore);
         let scale = meter.scale(grid);
-        (self.accuracy.sigma(meter.quantity, value * scale) / scale).max(*floor)
+        let sigma = self.accuracy.sigma(meter.quantity, value * scale) / scale;
+        let fixed = window
+            .constants
+            .as_ref()
+            .map(|all| all.tolerances().of_reading(meter.quantity, value, sigma));
+        (sigma.max(*floor), fixed.unwrap_or(0.0))
     }
 
     /// The fall of the total variance if these meters were read in each snapshot.
     pub fn of(&mut self, meters: &[Meter]) -> f64 {
         let rows: Vec<_> = (self.readings(meters))
-            .map(|(snapshot, meter)| (self.row(snapshot, meter), self.sigma(snapshot, meter)))
+            .map(|(snapshot, meter)| (self.row(snapshot, meter), self.errors(snapshot, meter)))
             .collect();
         let mut errors = Vec::new();
         for &(error, _) in rows.iter().flat_map(|(row, _)| row) {
@@ -97,10 +102,13 @@ impl<'a> Gains<'a> {
         }
 
         let mut basis: Vec<Vec<f64>> = Vec::new();
-        for (index, (entries, sigma)) in rows.iter().enumerate() {
-            let mut row = vec![0.0; errors.len() + rows.len()];
+        for (index, (entries, (sigma, fixed))) in rows.iter().enumerate() {
+            let mut row = vec![0.0; errors.len() + rows.len() + meters.len()];
             entries.iter().for_each(|&(e, share)| row[self.position[e as usize] as usize] = share);
             row[errors.len() + index] = *sigma;
+            let own = meter_key(&meters[index % meters.len()]);
+            let first = meters.iter().position(|meter| meter_key(meter) == own).unwrap_or(0);
+            row[errors.len() + rows.len() + first] = *fixed;
             let length = dot(&row, &row).sqrt();
             // The second round of Gram and Schmidt's method removes what rounding left in the first.
             for earlier in basis.iter().chain(&basis) {

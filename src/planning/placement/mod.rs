@@ -20,7 +20,7 @@ use crate::{
     error::{Error, Result},
     grid::Grid,
     jacobian::GridState,
-    metering::{Accuracy, Metering},
+    metering::{Accuracy, Metering, Tolerances},
     observability::{ObservabilityOptions, deficiency},
 };
 use candidate::Catalogue;
@@ -51,6 +51,7 @@ pub struct Placement {
     candidates: Option<Vec<Candidate>>,
     target: Target,
     accuracy: Accuracy,
+    tolerances: Tolerances,
     /// The number of snapshots and their states.
     window: ObservabilityOptions,
 }
@@ -71,6 +72,7 @@ impl Placement {
             candidates: None,
             target: Target::default(),
             accuracy: Accuracy::TYPICAL,
+            tolerances: Tolerances::exact(),
             window: ObservabilityOptions::default(),
         }
     }
@@ -92,6 +94,13 @@ impl Placement {
     /// [`Accuracy::TYPICAL`].
     pub fn accuracy(mut self, accuracy: Accuracy) -> Self {
         self.accuracy = accuracy;
+        self
+    }
+
+    /// Sets how far the records of the grid and of the meters, old and new, may be off; see
+    /// [`Precision::expected_within`](crate::Precision::expected_within). The default is [`Tolerances::exact`].
+    pub fn tolerances(mut self, tolerances: Tolerances) -> Self {
+        self.tolerances = tolerances;
         self
     }
 
@@ -157,7 +166,11 @@ impl Placement {
         let (grid, metering) = (&self.grid, &self.metering);
         let report = self.window.clone().check(grid, metering)?;
         let catalogue = Catalogue::new(metering, self.candidates.as_deref())?;
-        let goal = Goal::new(&self.target, metering, self.accuracy)?;
+        self.tolerances.check()?;
+        let goal = Goal {
+            tolerances: self.tolerances,
+            ..Goal::new(&self.target, metering, self.accuracy)?
+        };
         // The check has settled the operating points, given or typical.
         let window = &report.precision()?.posterior().state;
         let injecting = Arc::new(metering.injecting().to_vec());

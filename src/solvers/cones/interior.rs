@@ -6,6 +6,7 @@ use super::standard::Standard;
 use crate::{
     error::{Error, Result},
     sdp::{Meaning, Relation, Relaxation},
+    solvers::summary::SolverStop,
 };
 
 /// The most constraints that an error names.
@@ -21,7 +22,7 @@ pub(super) struct Optimum {
     pub values: Vec<f64>,
     pub objective: f64,
     pub iterations: usize,
-    pub converged: bool,
+    pub stop: SolverStop,
 }
 
 fn failure(cause: impl ToString) -> Error {
@@ -31,8 +32,10 @@ fn failure(cause: impl ToString) -> Error {
 pub(super) fn solve(relaxation: &Relaxation) -> Result<Optimum> {
     let problem = Standard::new(relaxation);
     let mut solution = run(&problem)?;
-    let converged = match solution.status {
-        SolverStatus::Solved | SolverStatus::AlmostSolved => true,
+    let stop = match solution.status {
+        SolverStatus::Solved => SolverStop::Tolerance,
+        SolverStatus::AlmostSolved => SolverStop::ShortOfTolerance,
+        SolverStatus::MaxIterations => SolverStop::IterationLimit,
         SolverStatus::PrimalInfeasible | SolverStatus::AlmostPrimalInfeasible => {
             return Err(contradiction(relaxation, &solution.z));
         }
@@ -42,7 +45,7 @@ pub(super) fn solve(relaxation: &Relaxation) -> Result<Optimum> {
                  lower alpha",
             ));
         }
-        _ => false,
+        _ => SolverStop::Stalled,
     };
     if !(solution.obj_val.is_finite() && solution.x.iter().all(|value| value.is_finite())) {
         return Err(failure(format!("the conic solver broke down ({:?})", solution.status)));
@@ -50,7 +53,7 @@ pub(super) fn solve(relaxation: &Relaxation) -> Result<Optimum> {
     solution.x.truncate(relaxation.variables().len());
     let iterations = solution.iterations as usize;
     let objective = solution.obj_val * problem.cost_unit;
-    Ok(Optimum { values: solution.x, objective, iterations, converged })
+    Ok(Optimum { values: solution.x, objective, iterations, stop })
 }
 
 /// Tries the settings that suit most feeders, and where they stall the solver's own.

@@ -5,6 +5,7 @@ mod standard;
 
 use num_complex::Complex64;
 
+use super::summary::{LinearSolver, SolverStart, SolverSummary};
 use crate::{
     error::Result,
     grid::Grid,
@@ -18,16 +19,20 @@ pub(crate) struct Relaxed {
     /// A window's state, with each root at its reference angle.
     pub state: Vec<Complex64>,
     pub rank_one_gap: f64,
-    pub iterations: usize,
-    pub converged: bool,
+    pub summary: SolverSummary,
 }
 
 /// Formulates and solves the relaxation of a window.
 pub(crate) fn relax(grid: &Grid, window: &Window, options: &RelaxationOptions) -> Result<Relaxed> {
     let relaxation = Relaxation::of_window(grid, window, options)?;
-    let interior::Optimum { values, iterations, converged, .. } = interior::solve(&relaxation)?;
+    let interior::Optimum { values, iterations, stop, .. } = interior::solve(&relaxation)?;
     let (state, rank_one_gap) = relaxation.recover(&values);
-    Ok(Relaxed { state, rank_one_gap, iterations, converged })
+    let (linear_solver, start) = (LinearSolver::Conic, SolverStart::Relaxation);
+    Ok(Relaxed {
+        state,
+        rank_one_gap,
+        summary: SolverSummary { linear_solver, start, stop, sigmas_left: None, iterations },
+    })
 }
 
 impl Relaxation {
@@ -38,9 +43,16 @@ impl Relaxation {
     /// the relaxation can meet. [`Error::NoSolution`](crate::Error::NoSolution) says that the cost has no
     /// lower bound, or that the solver broke down.
     pub fn solve(&self) -> Result<Solution> {
-        let interior::Optimum { values, objective, iterations, converged } = interior::solve(self)?;
+        let interior::Optimum { values, objective, iterations, stop } = interior::solve(self)?;
         let (state, rank_one_gap) = self.recover(&values);
         let states = self.states(state);
-        Ok(Solution { states, rank_one_gap, objective, values, iterations, converged })
+        Ok(Solution {
+            states,
+            rank_one_gap,
+            objective,
+            values,
+            iterations,
+            converged: stop.has_converged(),
+        })
     }
 }

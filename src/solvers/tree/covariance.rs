@@ -71,14 +71,15 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             let carried = |matrix: Matrix<N>| ratio.map_or(matrix, |a| a * matrix);
 
             // Here `u` is the parent's voltage, `g` its multiplier, `i` the current and `v` the bus's voltage.
-            let (admittance, spread) = (record.admittance, record.spread);
-            let (iu, ig) = (admittance * uu + spread * ug.t(), admittance * ug + spread * gg);
-            let ii = iu * admittance.t() + ig * spread + spread;
+            let (admittance, covariance) = (record.admittance, record.covariance);
+            let (iu, ig) =
+                (admittance * uu + covariance * ug.t(), admittance * ug + covariance * gg);
+            let ii = iu * admittance.t() + ig * covariance + covariance;
             let (by_u, by_g) = (record.by_voltage, record.by_force);
             let (lu, lg) = (by_u * uu + by_g * ug.t(), by_u * ug + by_g * gg);
             let ll =
                 lu * by_u.t() + lg * by_g.t() + self.own_responses[self.records.len() - 1 - bus];
-            let li = lu * admittance.t() + lg * spread + by_g;
+            let li = lu * admittance.t() + lg * covariance + by_g;
             let (vu, vi) = (carried(uu) - impedance * iu, carried(iu.t()) - impedance * ii);
             let (vv, vl) =
                 (carried(vu.t()) - impedance * vi.t(), carried(lu.t()) - impedance * li.t());

@@ -7,12 +7,12 @@ use num_complex::Complex64;
 use super::block::{Matrix, Vector};
 use crate::{
     grid::{matrix::IDENTITY, network::NONE},
-    jacobian::window::Observation,
-    metering::{Quantity, meter::Terminal, slots},
-    solvers::{
-        priors::{Subject, read_port},
-        problem::Problem,
+    jacobian::{
+        factors::{Drift, Factor, Mean, Prior, Subject},
+        window::Observation,
     },
+    metering::{Quantity, meter::Terminal, slots},
+    solvers::{priors::read_port, problem::Problem},
 };
 
 /// This solver squares weights, so a reading of anything but a load may be no sharper than this, in pu.
@@ -61,12 +61,15 @@ pub(super) struct Inputs<const N: usize> {
     pub synchronised: Vec<bool>,
     /// The readings of the power of several phases together, sorted by bus.
     sums: Vec<Observation>,
+    /// The pseudo-measurements of the slow loads, with the sigmas that they have here, sorted by port.
+    drifts: Vec<Drift>,
+    means: Vec<Mean>,
 }
 
-/// Rows on one bus's powers, as `½·xᵀ·weights·x − pull·x`.
+/// Rows on one bus's powers, as `½·xᵀ·weights·x − weighted·x`.
 struct Information<const N: usize> {
     weights: Matrix<N>,
-    pull: Vector<N>,
+    weighted: Vector<N>,
 }
 
 impl<const N: usize> Information<N> {
@@ -74,16 +77,16 @@ impl<const N: usize> Information<N> {
     fn add(&mut self, gradient: &Vector<N>, value: f64, sigma: f64) {
         let weight = 1.0 / (sigma * sigma);
         self.weights.add_outer(weight, gradient, gradient);
-        self.pull.add_scaled(weight * value, gradient);
+        self.weighted.add_scaled(weight * value, gradient);
     }
 }
 
 impl<const N: usize> Inputs<N> {
-    /// Sorts the rows, and returns whether all are of a kind that the tree can take.
+    /// Sorts the factors, and returns whether all are of a kind that the tree can take.
     ///
     /// With `roots_as_loads`, a root's power is a load like any other, which is all but free where it is not read.
     pub fn gather(&mut self, problem: &Problem, roots_as_loads: bool) -> bool {
-        let Problem { network, window, priors, .. } = *problem;
+        let Problem { network, window, .. } = *problem;
         let (topology, width) = (&network.topology, network.topology.width);
         let empty = Local {
             power: Vector::ZERO,
@@ -98,56 +101,33 @@ impl<const N: usize> Inputs<N> {
         self.covariances.clear();
         self.others.clear();
         self.sums.clear();
+        self.drifts.clear();
+        self.means.clear();
 
-        // `variance` and `power` first collect weights and weighted values.
-        let add_power = |buses: &mut [Local<N>],
-                         port: usize,
-                         snapshot: u32,
-                         part: usize,
-                         value: f64,
-                         sigma: f64| {
-            let (bus, slot) = if width == 1 { (port, 0) } else { (port / 3, port % 3) };
-            let (local, at) = (&mut buses[bus], 2 * (snapshot as usize * width + slot) + part);
-            let weight = 1.0 / (sigma * sigma);
-            local.variance.0[at] += weight;
-            local.power.0[at] += weight * value;
-        };
-        let mut is_synchronised = false;
-        for observation in &window.observations {
-            let (meter, sigma) = (&observation.meter, observation.sigma.max(problem.floor));
-            let (bus, at_bus) = (meter.index as usize, meter.terminal == Terminal::Bus);
-            let is_root = !roots_as_loads && at_bus && topology.is_root(bus);
-            if let Some((port, part)) = read_port(network, window, meter).filter(|_| !is_root) {
-                add_power(
-                    &mut self.buses,
-                    port,
-                    observation.snapshot,
-                    part,
-                    observation.value,
-                    sigma,
-                );
-            } else if at_bus && !is_root && meter.quantity.power_part().is_some() {
-                self.sums.push(Observation { sigma, ..*observation });
-            } else if (at_bus && !is_root && !meter.quantity.is_voltage())
-                || (sigma < LEAST_SIGMA
-                    && !(is_root && width == 1 && meter.quantity == Quantity::VoltagePu))
-            {
-                return false;
-            } else if meter.quantity == Quantity::VoltagePu
-                && (width == 1 || meter.phase.is_some_and(|phase| !phase.is_delta()))
-            {
-                let at = 2
-                    * (observation.snapshot as usize * width
-                        + meter.phase.map_or(0, |phase| phase.slot()));
-                let (local, weight) = (&mut self.buses[bus], 1.0 / (sigma * sigma));
-                local.voltage.0[at] += weight;
-                local.voltage.0[at + 1] +=
-                    (observation.value - local.voltage.0[at + 1]) * (weight / local.voltage.0[at]);
-                local.has_voltage = true;
-            } else {
-                is_synchronised |= meter.quantity.is_synchronised();
-                self.others.push((meter.index, Observation { sigma, ..*observation }));
-            }
+        let mut is_covered = true;
+        problem.terms(
+            #[inline(always)]
+            |factor, sigma| match factor {
+                Factor::Reading(_, observation @ Observation { span: 1, .. }) => {
+                    is_covered &= self.add_reading(problem, observation, sigma, roots_as_loads)
+                }
+                Factor::Drift(drift @ Drift { snapshot: 1.., .. }) => {
+                    self.drifts.push(Drift { sigma, ..drift })
+                }
+                Factor::Mean(mean) => self.means.push(Mean { sigma, ..mean }),
+                Factor::Prior(&Prior { subject, snapshot, centre, .. }) => match subject {
+                    Subject::Power { port, part } => {
+                        self.add_power(width, (port as usize, snapshot, part.into()), centre, sigma)
+                    }
+                    Subject::Voltage(meter) => self
+                        .others
+                        .push((meter.index, Observation::new(meter, snapshot, centre, sigma))),
+                },
+                _ => is_covered = false,
+            },
+        );
+        if !is_covered {
+            return false;
         }
         for (island, at) in topology
             .islands
@@ -158,38 +138,69 @@ impl<const N: usize> Inputs<N> {
             let weight = &mut self.buses[island.start].variance.0[at];
             *weight = weight.max(FREE_WEIGHT);
         }
-        for prior in &priors.list {
-            let sigma = prior.width * problem.widening();
-            match prior.subject {
-                Subject::Power { port, part } => add_power(
-                    &mut self.buses,
-                    port as usize,
-                    prior.snapshot,
-                    part.into(),
-                    prior.centre,
-                    sigma,
-                ),
-                Subject::Voltage(meter) => {
-                    self.others.push((
-                        meter.index,
-                        Observation {
-                            meter,
-                            value: prior.centre,
-                            sigma,
-                            snapshot: prior.snapshot,
-                            reading: 0,
-                        },
-                    ));
-                }
-            }
-        }
         self.others.sort_by_key(|&(bus, _)| bus);
         self.sums.sort_by_key(|observation| observation.meter.index);
         self.synchronised.clear();
-        if is_synchronised {
+        if self.others.iter().any(|(_, other)| other.meter.quantity.is_synchronised()) {
             self.synchronised = window.synchronised(network);
         }
         self.merge_powers(problem)
+    }
+
+    /// Until they are merged, `variance` and `power` collect weights and weighted values.
+    #[inline(always)]
+    fn add_power(
+        &mut self,
+        width: usize,
+        (port, snapshot, part): (usize, u32, usize),
+        value: f64,
+        sigma: f64,
+    ) {
+        let (bus, slot) = if width == 1 { (port, 0) } else { (port / 3, port % 3) };
+        let (local, at) = (&mut self.buses[bus], 2 * (snapshot as usize * width + slot) + part);
+        let weight = 1.0 / (sigma * sigma);
+        local.variance.0[at] += weight;
+        local.power.0[at] += weight * value;
+    }
+
+    /// Returns whether the tree can take it.
+    #[inline(always)]
+    fn add_reading(
+        &mut self,
+        problem: &Problem,
+        observation: &Observation,
+        sigma: f64,
+        roots_as_loads: bool,
+    ) -> bool {
+        let (topology, meter) = (&problem.network.topology, &observation.meter);
+        let (bus, at_bus, width) =
+            (meter.index as usize, meter.terminal == Terminal::Bus, topology.width);
+        let is_root = !roots_as_loads && at_bus && topology.is_root(bus);
+        let is_magnitude = meter.quantity == Quantity::VoltagePu;
+        if let Some((port, part)) =
+            read_port(problem.network, problem.window, meter).filter(|_| !is_root)
+        {
+            self.add_power(width, (port, observation.snapshot, part), observation.value, sigma);
+        } else if at_bus && !is_root && meter.quantity.power_part().is_some() {
+            self.sums.push(Observation { sigma, ..*observation });
+        } else if (at_bus && !is_root && !meter.quantity.is_voltage())
+            || (sigma < LEAST_SIGMA && !(is_root && width == 1 && is_magnitude))
+        {
+            return false;
+        } else if is_magnitude && (width == 1 || meter.phase.is_some_and(|phase| !phase.is_delta()))
+        {
+            let at = 2
+                * (observation.snapshot as usize * width
+                    + meter.phase.map_or(0, |phase| phase.slot()));
+            let (local, weight) = (&mut self.buses[bus], 1.0 / (sigma * sigma));
+            local.voltage.0[at] += weight;
+            local.voltage.0[at + 1] +=
+                (observation.value - local.voltage.0[at + 1]) * (weight / local.voltage.0[at]);
+            local.has_voltage = true;
+        } else {
+            self.others.push((meter.index, Observation { sigma, ..*observation }));
+        }
+        true
     }
 
     /// Marks the buses that a step may skip.
@@ -221,15 +232,15 @@ impl<const N: usize> Inputs<N> {
 
     fn merge_powers(&mut self, problem: &Problem) -> bool {
         let (window, width) = (problem.window, problem.network.topology.width);
-        let (mut slow, mut sums) = (0, &self.sums[..]);
+        let (mut drifts, mut means, mut sums) = (&self.drifts[..], &self.means[..], &self.sums[..]);
         for (bus, local) in self.buses.iter_mut().enumerate() {
-            let has_slow = |slow: usize| {
-                window.slow.get(slow).is_some_and(|load| (load.port as usize) < (bus + 1) * width)
-            };
+            let is_here = |port: u32| (port as usize) < (bus + 1) * width;
+            let has_slow = drifts.first().is_some_and(|one| is_here(one.port))
+                || means.first().is_some_and(|one| is_here(one.port));
             let has_sum = |sums: &[Observation]| {
                 sums.first().is_some_and(|sum| sum.meter.index as usize == bus)
             };
-            if !has_slow(slow) && !has_sum(sums) {
+            if !has_slow && !has_sum(sums) {
                 for at in 0..N {
                     let weight = local.variance.0[at];
                     local.variance.0[at] = if weight > 0.0 { 1.0 / weight } else { 0.0 };
@@ -238,7 +249,7 @@ impl<const N: usize> Inputs<N> {
                 continue;
             }
 
-            let mut information = Information { weights: Matrix::ZERO, pull: local.power };
+            let mut information = Information { weights: Matrix::ZERO, weighted: local.power };
             (0..N).for_each(|at| information.weights.0[at][at] = local.variance.0[at]);
             while has_sum(sums) {
                 let (sum, mut gradient) = (&sums[0], Vector::ZERO);
@@ -251,9 +262,22 @@ impl<const N: usize> Inputs<N> {
             // Powers are written as `basis·x`, where a slow load's later `x` are its changes in sigmas of
             // drift. A constant load then needs no infinite weight.
             let (mut basis, mut own) = (Matrix::<N>::identity(), Vector::<N>::ZERO);
-            while has_slow(slow) {
-                add_slow_load(problem, slow, &mut information, &mut basis, &mut own);
-                slow += 1;
+            let at = |port: u32, snapshot: usize| 2 * (snapshot * width + port as usize % width);
+            while let [drift, rest @ ..] = drifts
+                && is_here(drift.port)
+            {
+                let now = at(drift.port, drift.snapshot as usize) + usize::from(drift.part);
+                basis.0[now] = basis.0[now - 2 * width];
+                (basis.0[now][now], own.0[now], drifts) = (drift.sigma, 1.0, rest);
+            }
+            while let [mean, rest @ ..] = means
+                && is_here(mean.port)
+            {
+                let (mut gradient, share) = (Vector::ZERO, mean.gradient / window.snapshots as f64);
+                (0..window.snapshots)
+                    .for_each(|snapshot| gradient.add_complex(at(mean.port, snapshot) / 2, share));
+                information.add(&gradient, mean.value, mean.sigma);
+                means = rest;
             }
             for at in (0..N).filter(|at| window.injecting[bus] >> (at / 2 % width) & 1 == 0) {
                 (basis.0[at][at], own.0[at]) = (0.0, 1.0);
@@ -262,7 +286,7 @@ impl<const N: usize> Inputs<N> {
             (0..N).for_each(|at| weights.0[at][at] += own.0[at]);
             let Some(inverse) = checked_inverse(weights) else { return false };
             let covariance = basis * inverse * basis.t();
-            local.power = covariance * information.pull;
+            local.power = covariance * information.weighted;
             local.coupled = self.covariances.len() as u32;
             self.covariances.push(covariance);
         }
@@ -277,45 +301,6 @@ impl<const N: usize> Inputs<N> {
             (0..N).for_each(|at| diagonal.0[at][at] = local.variance.0[at]);
             diagonal
         })
-    }
-}
-
-/// Enters a slow load's power factor and forecasts into `information`, and its drifts into `basis` and the
-/// weights `own` of the new unknowns.
-fn add_slow_load<const N: usize>(
-    problem: &Problem,
-    index: usize,
-    information: &mut Information<N>,
-    basis: &mut Matrix<N>,
-    own: &mut Vector<N>,
-) {
-    let (window, width) = (problem.window, problem.network.topology.width);
-    let load = &window.slow[index];
-    let at =
-        |snapshot: usize, part: usize| 2 * (snapshot * width + load.port as usize % width) + part;
-    let mean = |factors: [f64; 2]| {
-        let mut gradient = Vector::ZERO;
-        for snapshot in 0..window.snapshots {
-            (0..2).for_each(|part| {
-                gradient.0[at(snapshot, part)] = factors[part] / window.snapshots as f64
-            });
-        }
-        gradient
-    };
-    if let Some((ratio, sigma)) = load.ratio {
-        information.add(&mean([-ratio, 1.0]), 0.0, sigma.max(problem.floor));
-    }
-    for (part, factors) in [[1.0, 0.0], [0.0, 1.0]].into_iter().enumerate() {
-        if let Some((value, sigma)) = load.forecast[part] {
-            information.add(&mean(factors), value, sigma.max(problem.floor));
-        }
-        for snapshot in 1..window.snapshots {
-            let (drift, now) = (window.drift(index, snapshot, part), at(snapshot, part));
-            if drift.is_finite() {
-                basis.0[now] = basis.0[at(snapshot - 1, part)];
-                (basis.0[now][now], own.0[now]) = (drift, 1.0);
-            }
-        }
     }
 }
 

@@ -30,41 +30,41 @@ use crate::{
 /// A subtree, as in the formula above.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Subtree<const N: usize> {
-    /// `J`
-    pub stiffness: Matrix<N>,
-    /// `h`
-    pub pull: Vector<N>,
+    /// `J`, the information matrix
+    pub information: Matrix<N>,
+    /// `h`, the information vector
+    pub weighted: Vector<N>,
     /// `A`
     pub admittance: Matrix<N>,
     /// `b`
     pub offset: Vector<N>,
-    /// `P`
-    pub spread: Matrix<N>,
+    /// `P`, a covariance
+    pub covariance: Matrix<N>,
     /// Whether `J` or `h` is other than zero.
     is_informed: bool,
 }
 
 /// The cost of a subtree and of its feeding link's readings, in the parent's voltage `u` and the current `i`:
-/// `½·uᵀ·uu·u + uᵀ·ui·i + ½·iᵀ·ii·i − u_pull·u − i_pull·i`.
+/// `½·uᵀ·uu·u + uᵀ·ui·i + ½·iᵀ·ii·i − u_weighted·u − i_weighted·i`.
 struct Cost<const N: usize> {
     uu: Matrix<N>,
     ui: Matrix<N>,
     ii: Matrix<N>,
-    u_pull: Vector<N>,
-    i_pull: Vector<N>,
+    u_weighted: Vector<N>,
+    i_weighted: Vector<N>,
 }
 
 /// What the pass back needs of a bus. With `g = a·λ_parent`,
 ///
 /// ```text
-/// i = admittance·u_parent + offset + spread·g
+/// i = admittance·u_parent + offset + covariance·g
 /// λ = by_voltage·u_parent + by_force·g + constant
 /// ```
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Record<const N: usize> {
     pub admittance: Matrix<N>,
     pub offset: Vector<N>,
-    pub spread: Matrix<N>,
+    pub covariance: Matrix<N>,
     pub by_voltage: Matrix<N>,
     pub by_force: Matrix<N>,
     pub constant: Vector<N>,
@@ -139,11 +139,11 @@ pub(super) fn own_part<const N: usize, const B: usize>(
     let voltage = gather::<N, B>(state, layout, bus * width);
     let shunt = Repeated::<B>::of(&problem.network.coefficients.total_shunt, bus);
     let mut own = Subtree {
-        stiffness: Matrix::ZERO,
-        pull: Vector::ZERO,
+        information: Matrix::ZERO,
+        weighted: Vector::ZERO,
         admittance: Matrix::ZERO,
         offset: shunt * voltage,
-        spread: Matrix::ZERO,
+        covariance: Matrix::ZERO,
         is_informed: local.has_voltage,
     };
     (0..N).for_each(|row| {
@@ -165,7 +165,7 @@ pub(super) fn own_part<const N: usize, const B: usize>(
             by_power.add_conjugating(pair, drawn.by_power);
             let (Complex64 { re: x, im: y }, Complex64 { re: p, im: q }) =
                 (drawn.by_power, local.variance.complex(pair));
-            own.spread.add_block(
+            own.covariance.add_block(
                 pair,
                 pair,
                 [
@@ -175,7 +175,7 @@ pub(super) fn own_part<const N: usize, const B: usize>(
             );
         }
         if let Some(covariance) = inputs.covariances.get(local.coupled as usize) {
-            own.spread = by_power * *covariance * by_power;
+            own.covariance = by_power * *covariance * by_power;
         }
     }
     if local.has_voltage {
@@ -183,12 +183,12 @@ pub(super) fn own_part<const N: usize, const B: usize>(
             let Complex64 { re: weight, im: mean } = local.voltage.complex(pair);
             let (magnitude, direction) = f64::polar(voltage.complex(pair), Complex64::ONE);
             let (x, y) = (direction.re, direction.im);
-            own.stiffness.add_block(
+            own.information.add_block(
                 pair,
                 pair,
                 [[weight * x * x, weight * x * y], [weight * x * y, weight * y * y]],
             );
-            own.pull.add_complex(pair, direction * (weight * (mean - magnitude)));
+            own.weighted.add_complex(pair, direction * (weight * (mean - magnitude)));
         }
     }
     own
@@ -253,11 +253,11 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             }
             for _ in 0..children {
                 if let Some(child) = self.waiting.pop_front() {
-                    below.stiffness += child.stiffness;
-                    below.pull += child.pull;
+                    below.information += child.information;
+                    below.weighted += child.weighted;
                     below.admittance += child.admittance;
                     below.offset += child.offset;
-                    below.spread += child.spread;
+                    below.covariance += child.covariance;
                     below.is_informed |= child.is_informed;
                 }
             }
@@ -273,23 +273,23 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             let ratio = ratio::<B>(problem, bus);
             let through = (below.admittance * impedance).plus_identity().inverse();
             let (mut admittance, mut offset) = (through * below.admittance, through * below.offset);
-            let mut spread = through * below.spread * through.t();
+            let mut covariance = through * below.covariance * through.t();
             let mut cost = Cost {
-                uu: below.stiffness,
+                uu: below.information,
                 ui: Matrix::ZERO,
                 ii: Matrix::ZERO,
-                u_pull: below.pull,
-                i_pull: Vector::ZERO,
+                u_weighted: below.weighted,
+                i_weighted: Vector::ZERO,
             };
             if below.is_informed {
-                let stiff = below.stiffness * impedance;
-                (cost.ui, cost.ii, cost.i_pull) =
-                    (-stiff, impedance.t() * stiff, -(impedance.t() * below.pull));
+                let stiff = below.information * impedance;
+                (cost.ui, cost.ii, cost.i_weighted) =
+                    (-stiff, impedance.t() * stiff, -(impedance.t() * below.weighted));
             }
             if let Some(a) = ratio {
                 admittance = admittance * a;
-                (cost.uu, cost.ui, cost.u_pull) =
-                    (a.t() * cost.uu * a, a.t() * cost.ui, a.t() * cost.u_pull);
+                (cost.uu, cost.ui, cost.u_weighted) =
+                    (a.t() * cost.uu * a, a.t() * cost.ui, a.t() * cost.u_weighted);
             }
             while let [rest @ .., (owner, observation)] = others
                 && *owner as usize == bus
@@ -299,29 +299,29 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             }
 
             // The readings below narrow what the loads may add, and what is left is a cost on the parent's voltage.
-            let (mut stiffness, mut pull) = (cost.uu, cost.u_pull);
+            let (mut information, mut weighted) = (cost.uu, cost.u_weighted);
             let (mut by_voltage, mut by_force, mut constant) =
                 (Matrix::ZERO, through.t(), Vector::ZERO);
             if below.is_informed {
-                let narrowing = (spread * cost.ii).plus_identity();
+                let narrowing = (covariance * cost.ii).plus_identity();
                 let trace: f64 = (0..N).map(|at| narrowing.0[at][at]).sum();
                 contrast = if trace > contrast { trace } else { contrast };
                 // The forces are damped by the gain, and not found as differences, which would cost their digits.
                 let (gain, before) = (narrowing.inverse(), admittance.t());
                 let per_voltage = gain.t() * (cost.ui.t() + cost.ii * admittance);
-                let at_rest = gain.t_times(&(cost.i_pull - cost.ii * offset));
-                admittance = admittance - spread * per_voltage;
-                offset += spread * at_rest;
-                spread = gain * spread;
-                stiffness += cost.ui * admittance + before * per_voltage;
-                pull += before * at_rest - cost.ui * offset;
+                let at_rest = gain.t_times(&(cost.i_weighted - cost.ii * offset));
+                admittance = admittance - covariance * per_voltage;
+                offset += covariance * at_rest;
+                covariance = gain * covariance;
+                information += cost.ui * admittance + before * per_voltage;
+                weighted += before * at_rest - cost.ui * offset;
                 (by_voltage, constant, by_force) =
                     (-(by_force * per_voltage), by_force * at_rest, by_force * gain.t());
             }
             self.records.push(Record {
                 admittance,
                 offset,
-                spread,
+                covariance,
                 by_voltage,
                 by_force,
                 constant,
@@ -331,21 +331,21 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             }
 
             if topology.is_root(bus) {
-                let covariance = self.root_covariance(problem, state, bus, stiffness);
-                self.roots.push((covariance, covariance * pull));
+                let covariance = self.root_covariance(problem, state, bus, information);
+                self.roots.push((covariance, covariance * weighted));
                 continue;
             }
             offset += current;
             if let Some(a) = ratio {
-                (admittance, offset, spread) =
-                    (a.t() * admittance, a.t() * offset, a.t() * spread * a);
+                (admittance, offset, covariance) =
+                    (a.t() * admittance, a.t() * offset, a.t() * covariance * a);
             }
             self.waiting.push_back(Subtree {
-                stiffness,
-                pull,
+                information,
+                weighted,
                 admittance,
                 offset,
-                spread,
+                covariance,
                 is_informed: below.is_informed,
             });
         }
@@ -391,22 +391,22 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
         by_current = by_current
             - Repeated::<B>::of(&problem.network.coefficients.impedance, bus).t() * by_own;
         let weight = 1.0 / (observation.sigma * observation.sigma);
-        let pull = weight * observation.residual(predicted);
+        let weighted = weight * observation.residual(predicted);
         cost.uu.add_outer(weight, &by_parent, &by_parent);
         cost.ui.add_outer(weight, &by_parent, &by_current);
         cost.ii.add_outer(weight, &by_current, &by_current);
-        cost.u_pull.add_scaled(pull, &by_parent);
-        cost.i_pull.add_scaled(pull, &by_current);
+        cost.u_weighted.add_scaled(weighted, &by_parent);
+        cost.i_weighted.add_scaled(weighted, &by_current);
     }
 
-    /// The inverse of a root's stiffness within the directions in which its voltage may move.
+    /// The inverse of a root's information within the directions in which its voltage may move.
     #[inline(never)]
     fn root_covariance(
         &self,
         problem: &Problem,
         state: &[Complex64],
         bus: usize,
-        stiffness: Matrix<N>,
+        information: Matrix<N>,
     ) -> Matrix<N> {
         let (topology, width) = (&problem.network.topology, B / 2);
         let voltage = gather::<N, B>(state, Layout::of(topology), bus * width);
@@ -425,12 +425,16 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             let turn = if turns { [-value.im, value.re] } else { [0.0; 2] };
             basis.add_block(leader, pair, [[value.re, value.im], turn]);
         }
-        let mut reduced = basis * stiffness * basis.t();
+        let mut reduced = basis * information * basis.t();
         (0..N).filter(|&row| basis.0[row] == [0.0; N]).for_each(|row| reduced.0[row][row] = 1.0);
         basis.t() * reduced.inverse() * basis
     }
 
-    /// Takes a full step; see [`Tree::step`](super::Tree::step).
+    /// See [`Tree::step`](super::Tree::step).
+    pub(super) fn take(&mut self, problem: &Problem, state: &mut [Complex64], _: f64) -> f64 {
+        self.step(problem, state)
+    }
+
     pub(super) fn step(&mut self, problem: &Problem, state: &mut [Complex64]) -> f64 {
         self.eliminate(problem, state, false);
         let (topology, width) = (&problem.network.topology, B / 2);
@@ -458,7 +462,7 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
                 (flowing(topology.near[bus] as usize) - flowing(bus), force)
             } else if let Some(record) = records.next() {
                 (
-                    record.admittance * above + record.offset + record.spread * force,
+                    record.admittance * above + record.offset + record.covariance * force,
                     record.by_voltage * above + record.by_force * force + record.constant,
                 )
             } else {

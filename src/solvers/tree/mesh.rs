@@ -142,11 +142,11 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
     }
 
     /// See [`Tree::step`](super::Tree::step).
-    pub fn step(&mut self, problem: &Problem, state: &mut [Complex64]) -> f64 {
+    pub fn take(&mut self, problem: &Problem, state: &mut [Complex64], longest: f64) -> f64 {
         let Some(pattern) = self.pattern.take() else { return f64::NAN };
         self.assemble(problem, &pattern, state);
         self.solve(&pattern);
-        let size = self.advance(problem, &pattern, state);
+        let size = self.advance(problem, &pattern, state, longest);
         self.pattern = Some(pattern);
         size
     }
@@ -170,16 +170,16 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
                         snapshot,
                         Complex64::I * state[snapshot * layout.stride + bus],
                     );
-                    own.stiffness.add_outer(HELD_ANGLE, &turn, &turn);
+                    own.information.add_outer(HELD_ANGLE, &turn, &turn);
                 }
             }
             let (block, target) =
                 (&mut self.diagonal[place as usize], &mut self.solution[place as usize]);
             for i in 0..N {
-                (target.0[i], target.0[N + i]) = (-own.pull.0[i], -own.offset.0[i]);
+                (target.0[i], target.0[N + i]) = (-own.weighted.0[i], -own.offset.0[i]);
                 for j in 0..N {
                     (block.0[i][j], block.0[N + i][N + j]) =
-                        (-own.stiffness.0[i][j], own.spread.0[i][j]);
+                        (-own.information.0[i][j], own.covariance.0[i][j]);
                     (block.0[N + i][j], block.0[j][N + i]) =
                         (own.admittance.0[i][j], own.admittance.0[i][j]);
                 }
@@ -290,32 +290,48 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
         }
     }
 
-    fn advance(&self, problem: &Problem, pattern: &Pattern, state: &mut [Complex64]) -> f64 {
+    fn advance(
+        &self,
+        problem: &Problem,
+        pattern: &Pattern,
+        state: &mut [Complex64],
+        longest: f64,
+    ) -> f64 {
         let (topology, layout) = (&problem.network.topology, Layout::of(&problem.network.topology));
         let mut size = largest(
             self.solution.iter().flat_map(|unknowns| &unknowns.0[..N]).map(|change| change.abs()),
         );
-        let length = (super::LONGEST_STEP / size).min(1.0);
+        let length = (longest / size).min(1.0);
+        // A long step mostly turns the voltages, and along a straight line it would raise them too.
+        let turns = longest.is_finite() && size > 0.1 * longest;
         for (bus, (&place, local)) in pattern.place.iter().zip(&self.inputs.buses).enumerate() {
             let (unknowns, mut voltage) =
                 (&self.solution[place as usize], gather::<N, 2>(state, layout, bus));
             if problem.window.injecting[bus] != 0 {
-                let mut pull = Vector::ZERO;
+                let mut weighted = Vector::ZERO;
                 for snapshot in 0..N / 2 {
                     let by_power =
                         PortCurrent::new(Complex64::ZERO, voltage.complex(snapshot)).by_power;
-                    pull.add_complex(
+                    weighted.add_complex(
                         snapshot,
                         by_power * unknowns.complex(N / 2 + snapshot).conj(),
                     );
                 }
                 let mut power = gather::<N, 2>(state, layout, layout.first_power + bus);
-                let change = self.inputs.covariance(local) * pull + local.power - power;
+                let change = self.inputs.covariance(local) * weighted + local.power - power;
                 power.add_scaled(length, &change);
                 scatter::<N, 2>(state, layout, layout.first_power + bus, &power);
                 size = largest(change.0.into_iter().map(f64::abs).chain([size]));
             }
-            (0..N).for_each(|at| voltage.0[at] += length * unknowns.0[at]);
+            for snapshot in 0..N / 2 {
+                let (own, mut change) =
+                    (voltage.complex(snapshot), unknowns.complex(snapshot) * length);
+                if turns {
+                    let relative = change / own;
+                    change = own * Complex64::from_polar(1.0 + relative.re, relative.im) - own;
+                }
+                voltage.add_complex(snapshot, change);
+            }
             scatter::<N, 2>(state, layout, bus, &voltage);
         }
         for one in state.chunks_exact_mut(layout.stride) {

@@ -16,13 +16,10 @@ mod tests;
 
 use num_complex::Complex64;
 
-use super::{local::LocalCovariance, problem::Problem, sweep};
+use super::{local::LocalCovariance, problem::Problem, summary::LinearSolver, sweep};
 use kernel::Kernel;
 use mesh::Mesh;
 use modes::Modes;
-
-/// The most that one full step may move a voltage on a meshed grid, in pu.
-pub(crate) const LONGEST_STEP: f64 = 0.4;
 
 macro_rules! solvers {
     ($($name:ident: $solver:ty = $size:pat,)*) => {
@@ -36,9 +33,10 @@ macro_rules! solvers {
 
         impl Tree {
             /// Takes in a problem, and returns whether it is one that this solver can do, and do accurately.
-            pub fn prepare(&mut self, problem: &Problem) -> bool {
+            /// With `exact` it declines one whose steps it would only approximate.
+            pub fn prepare(&mut self, problem: &Problem, exact: bool) -> bool {
                 let topology = &problem.network.topology;
-                if topology.ports_per_bus != topology.width || problem.priors.memory.is_some() {
+                if topology.ports_per_bus != topology.width {
                     return false;
                 }
                 match (problem.window.snapshots, topology.width, sweep::applies(problem.network)) {
@@ -46,17 +44,17 @@ macro_rules! solvers {
                     $size => {})*
                     _ => return false,
                 }
-                match self {
+                !(exact && self.is_approximate()) && match self {
                     $(Self::$name(solver) => solver.prepare(problem),)*
                     Self::Unused => false,
                 }
             }
 
             /// Takes a full step from a state that obeys Ohm's law. Returns the largest change of a voltage
-            /// or a power, or NaN.
-            pub fn step(&mut self, problem: &Problem, state: &mut [Complex64]) -> f64 {
+            /// or a power, or NaN. On a meshed grid it shortens a step that moves a voltage by more than `longest`.
+            pub fn step(&mut self, problem: &Problem, state: &mut [Complex64], longest: f64) -> f64 {
                 match self {
-                    $(Self::$name(solver) => solver.step(problem, state),)*
+                    $(Self::$name(solver) => solver.take(problem, state, longest),)*
                     Self::Unused => f64::NAN,
                 }
             }
@@ -77,6 +75,14 @@ solvers! {
 }
 
 impl Tree {
+    pub fn kind(&self) -> LinearSolver {
+        match self {
+            Self::Long(_) | Self::LongThreePhase(_) => LinearSolver::TreeOverTime,
+            Self::Meshed(_) | Self::TwoMeshed(_) => LinearSolver::Mesh,
+            _ => LinearSolver::Tree,
+        }
+    }
+
     /// Whether its steps only approximate Newton's, so that they shrink by a steady factor at best.
     pub fn is_approximate(&self) -> bool {
         matches!(self, Self::Long(_) | Self::LongThreePhase(_))
@@ -87,7 +93,7 @@ impl Tree {
         let mut tree = Self::default();
         let is_short = problem.window.snapshots * problem.network.topology.width <= 4
             && sweep::applies(problem.network);
-        match (is_short && tree.prepare(problem), &mut tree) {
+        match (is_short && tree.prepare(problem, true), &mut tree) {
             (true, Self::One(kernel)) => kernel.covariance(problem, state),
             (true, Self::Two(kernel)) => kernel.covariance(problem, state),
             (true, Self::Three(kernel)) => kernel.covariance(problem, state),

@@ -20,16 +20,11 @@ use crate::{
     grid::network::NONE,
     jacobian::{
         equations::{PortCurrent, ignore},
+        factors::{Drift, Factor, Mean, Prior},
         variables::Layout,
         window::{Observation, Window},
     },
-    solvers::{
-        linear::largest,
-        mixing::Mixer,
-        priors::{Prior, Priors},
-        problem::{EXACT_SIGMA, Problem},
-        sweep::sweep,
-    },
+    solvers::{linear::largest, mixing::Mixer, priors::Priors, problem::Problem, sweep::sweep},
 };
 
 /// The transform is a dense matrix, whose square of the snapshots would dominate beyond this many.
@@ -51,6 +46,10 @@ pub(crate) struct Modes<const N: usize> {
     cosines: Mat<f64>,
     /// The weight and the mean of the readings and priors on each slow power.
     own: [Mat<f64>; 2],
+    /// The weight of each slow power's change into each snapshot, which is infinite if it is constant.
+    drift_weights: Mat<f64>,
+    /// The forecasts and power factors, with the sigmas that they have here, sorted by load.
+    means: Vec<Mean>,
     /// Where the next step is to hold the slow loads; empty before the first.
     next: Mat<f64>,
     mixer: Mixer,
@@ -66,6 +65,8 @@ impl<const N: usize> Default for Modes<N> {
             reference: 0,
             cosines: Mat::new(),
             own: [Mat::new(), Mat::new()],
+            drift_weights: Mat::new(),
+            means: Vec::new(),
             next: Mat::new(),
             mixer,
         }
@@ -78,32 +79,34 @@ fn position<const N: usize>(window: &Window, column: usize) -> (usize, usize) {
     (port / (N / 2), 2 * (port % (N / 2)) + column % 2)
 }
 
-/// The weight of a slow power's change into a snapshot, which is infinite if it is constant.
-fn drift_weight(window: &Window, column: usize, snapshot: usize) -> f64 {
-    let drift = window.drift(column / 2, snapshot, column % 2);
-    if drift < EXACT_SIGMA { f64::INFINITY } else { 1.0 / (drift * drift) }
-}
-
-/// Calls `visit` with the factors on `[mean p, mean q]`, the value and the weight of each fact about a load's mean.
-fn facts(problem: &Problem, load: usize, mut visit: impl FnMut([f64; 2], f64, f64)) {
-    let load = &problem.window.slow[load];
-    let ratio = load.ratio.map(|(ratio, sigma)| ([-ratio, 1.0], 0.0, sigma));
-    let forecasts = [[1.0, 0.0], [0.0, 1.0]]
-        .into_iter()
-        .zip(load.forecast)
-        .filter_map(|(factors, fact)| Some((factors, fact?.0, fact?.1)));
-    forecasts.chain(ratio).for_each(|(factors, value, sigma)| {
-        visit(factors, value, sigma.max(problem.floor).powi(-2))
-    });
-}
-
 impl<const N: usize> Modes<N> {
     /// See [`Tree::prepare`](super::Tree::prepare).
     pub fn prepare(&mut self, problem: &Problem) -> bool {
         let window = problem.window;
         let (snapshots, columns) = (window.snapshots, 2 * window.slow.len());
-        let is_constant = |column, snapshot| drift_weight(window, column, snapshot).is_infinite();
-        if snapshots > MOST_SNAPSHOTS
+        if snapshots > MOST_SNAPSHOTS {
+            return false;
+        }
+        self.drift_weights = Mat::zeros(snapshots, columns);
+        self.means.clear();
+        let (mut priors, mut is_covered) = (vec![Priors::default(); snapshots], true);
+        problem.terms(
+            #[inline(always)]
+            |factor, sigma| match factor {
+                Factor::Reading(_, Observation { span: 1, .. }) => {}
+                Factor::Prior(prior) => {
+                    priors[prior.snapshot as usize].list.push(Prior { snapshot: 0, ..*prior })
+                }
+                Factor::Drift(Drift { load, snapshot: snapshot @ 1.., part, .. }) => {
+                    self.drift_weights[(snapshot as usize, 2 * load as usize + usize::from(part))] =
+                        sigma.powi(-2)
+                }
+                Factor::Mean(mean) => self.means.push(Mean { sigma, ..mean }),
+                _ => is_covered = false,
+            },
+        );
+        let is_constant = |column, snapshot| self.drift_weights[(snapshot, column)].is_infinite();
+        if !is_covered
             || (0..columns).any(|k| (2..snapshots).any(|t| is_constant(k, t) != is_constant(k, 1)))
         {
             return false;
@@ -112,10 +115,6 @@ impl<const N: usize> Modes<N> {
         self.single.injecting.clone_from(&window.injecting);
         self.inputs.resize_with(snapshots, Inputs::default);
         self.own = [Mat::zeros(snapshots, columns), Mat::zeros(snapshots, columns)];
-        let mut priors = vec![Priors::default(); snapshots];
-        problem.priors.list.iter().for_each(|prior| {
-            priors[prior.snapshot as usize].list.push(Prior { snapshot: 0, ..*prior })
-        });
         let (mut rest, mut fullest) = (&window.observations[..], 0);
         for (snapshot, inputs) in self.inputs.iter_mut().enumerate() {
             let own;
@@ -160,7 +159,7 @@ impl<const N: usize> Modes<N> {
     }
 
     /// See [`Tree::step`](super::Tree::step).
-    pub fn step(&mut self, problem: &Problem, state: &mut [Complex64]) -> f64 {
+    pub fn take(&mut self, problem: &Problem, state: &mut [Complex64], _: f64) -> f64 {
         let (window, layout) = (problem.window, Layout::of(&problem.network.topology));
         let (snapshots, columns) = (window.snapshots, 2 * window.slow.len());
         let part = |state: &[Complex64], column: usize| {
@@ -169,7 +168,7 @@ impl<const N: usize> Modes<N> {
         };
         if self.next.nrows() == 0 {
             let source = |snapshot, column| {
-                if drift_weight(window, column, 1).is_infinite() { 0 } else { snapshot }
+                if self.drift_weights[(1, column)].is_infinite() { 0 } else { snapshot }
             };
             self.next = Mat::from_fn(snapshots, columns, |t, column| {
                 part(&state[source(t, column) * layout.stride..], column)
@@ -190,10 +189,10 @@ impl<const N: usize> Modes<N> {
             std::mem::swap(&mut self.kernel.inputs, &mut self.inputs[snapshot]);
             for (index, load) in window.slow.iter().enumerate() {
                 let ((bus, at), port) = (position::<N>(window, 2 * index), load.port as usize);
-                let pull = PortCurrent::new(Complex64::ZERO, one[port]).by_power
+                let weighted = PortCurrent::new(Complex64::ZERO, one[port]).by_power
                     * self.kernel.multiplier(bus).complex(at / 2).conj();
                 (force[(snapshot, 2 * index)], force[(snapshot, 2 * index + 1)]) =
-                    (pull.re, pull.im);
+                    (weighted.re, weighted.im);
             }
         }
         if columns == 0 || size.is_nan() {
@@ -230,7 +229,7 @@ impl<const N: usize> Modes<N> {
                 force[(t, column)] +=
                     self.own[0][(t, column)] * (self.own[1][(t, column)] - held[(t, column)]);
                 if let Some(weight) = (t > 0)
-                    .then(|| drift_weight(problem.window, column, t))
+                    .then(|| self.drift_weights[(t, column)])
                     .filter(|weight| weight.is_finite())
                 {
                     let tension = weight * (held[(t, column)] - held[(t - 1, column)]);
@@ -239,18 +238,17 @@ impl<const N: usize> Modes<N> {
                 }
             }
         }
-        for load in 0..held.ncols() / 2 {
-            let mean = [0, 1].map(|part| held.col(2 * load + part).sum() / snapshots as f64);
-            facts(problem, load, |factors, value, weight| {
-                let pull = weight * (value - factors[0] * mean[0] - factors[1] * mean[1])
-                    / snapshots as f64;
-                for (part, factor) in factors.into_iter().enumerate() {
-                    force
-                        .col_mut(2 * load + part)
-                        .iter_mut()
-                        .for_each(|entry| *entry += pull * factor);
-                }
-            });
+        for &Mean { load, gradient, value, sigma, .. } in &self.means {
+            let (first, factors) = (2 * load as usize, [gradient.re, gradient.im]);
+            let mean = [0, 1].map(|part| held.col(first + part).sum() / snapshots as f64);
+            let weighted = (value - factors[0] * mean[0] - factors[1] * mean[1])
+                / (sigma * sigma * snapshots as f64);
+            for (part, factor) in factors.into_iter().enumerate() {
+                force
+                    .col_mut(first + part)
+                    .iter_mut()
+                    .for_each(|entry| *entry += weighted * factor);
+            }
         }
     }
 
@@ -286,25 +284,26 @@ impl<const N: usize> Modes<N> {
         let count = window.snapshots as f64;
         let mean_weights = |column: usize| {
             let drift: f64 =
-                (1..window.snapshots).map(|snapshot| drift_weight(window, column, snapshot)).sum();
+                (1..window.snapshots).map(|snapshot| self.drift_weights[(snapshot, column)]).sum();
             (drift / (count - 1.0), self.own[0].col(column).sum() / count)
         };
         let weights: Vec<(f64, f64)> = (0..modes.ncols()).map(mean_weights).collect();
-        let mut moved = Vec::new();
+        let (mut moved, mut means) = (Vec::new(), self.means.iter().peekable());
         for mode in 0..window.snapshots {
-            let stiffness = 4.0 * (PI * mode as f64 / (2.0 * count)).sin().powi(2);
+            let eigenvalue = 4.0 * (PI * mode as f64 / (2.0 * count)).sin().powi(2);
             for (index, load) in window.slow.iter().enumerate() {
                 let mut block = Matrix::<2>::ZERO;
                 if mode == 0 {
                     (0..2).for_each(|part| block.0[part][part] = weights[2 * index + part].1);
-                    facts(problem, index, |factors, _, weight| {
-                        block.add_outer(weight / count, &Vector(factors), &Vector(factors))
-                    });
+                    while let Some(mean) = means.next_if(|mean| mean.load as usize == index) {
+                        let factors = Vector([mean.gradient.re, mean.gradient.im]);
+                        block.add_outer(mean.sigma.powi(-2) / count, &factors, &factors);
+                    }
                     block = block.inverse();
                 } else {
                     (0..2).for_each(|part| {
                         block.0[part][part] = 1.0
-                            / (stiffness * weights[2 * index + part].0
+                            / (eigenvalue * weights[2 * index + part].0
                                 + weights[2 * index + part].1)
                     });
                 }

@@ -1,5 +1,6 @@
 //! The tree against the sparse solver, from well determined problems to hopeless ones.
 
+use num_complex::Complex64;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -9,9 +10,11 @@ use crate::{
     metering::meter::Meter,
     simulate::{RandomFeeder, Simulation},
     solvers::{
-        gauss_newton::{GaussNewton, Task},
+        guess::guess,
         local::LocalCovariance,
-        problem::Problem,
+        minimiser::{Minimiser, Task},
+        priors::Priors,
+        problem::{EXACT_SIGMA, Problem},
     },
     *,
 };
@@ -62,14 +65,21 @@ fn random_window(seed: u64, snapshots: usize, loops: usize) -> (Grid, Window) {
     (grid, window)
 }
 
+fn descend(grid: &Grid, window: &Window, steps: usize) -> (Vec<Complex64>, Priors, SolverSummary) {
+    let mut state = guess(grid.network(), window);
+    let mut priors = Priors::choose(grid.network(), window, &state);
+    let task = Task { is_cold: true, ..Task::new(grid.network(), window, EXACT_SIGMA, steps) };
+    let summary = Minimiser::default().descend(task, &mut priors, &mut state);
+    (state, priors, summary)
+}
+
 #[test]
 fn the_covariances_are_right_or_refused() {
     let mut accepted = 0;
     for seed in 0..600 {
         let (grid, window) = random_window(seed, 1 + seed as usize % 4, 0);
-        let (network, mut solver, mut state) = (grid.network(), GaussNewton::default(), Vec::new());
-        solver.solve(Task::new(network, &window, 5), &mut state).unwrap();
-        let problem = Problem::new(network, &window, &solver.priors);
+        let (network, (state, priors, _)) = (grid.network(), descend(&grid, &window, 5));
+        let problem = Problem::new(network, &window, &priors);
         if let Some(fast) = Tree::covariance(&problem, &state) {
             let sure = LocalCovariance::from_factor(&problem, &problem.factorise(&state));
             let loads = (0..network.topology.ports())
@@ -92,23 +102,33 @@ fn the_covariances_are_right_or_refused() {
 
 #[test]
 fn where_it_converges_the_sparse_solver_has_no_step_left() {
-    let mut converged = 0;
+    let (mut converged, mut by_kernel) = (0, [0; 3]);
     for seed in 0..300 {
         let (grid, window) = random_window(
             seed,
             [1, 2, 4, 5, 9, 20, 1, 2][seed as usize % 8],
             if seed % 8 < 6 { 0 } else { 3 },
         );
-        let (network, mut solver, mut state) = (grid.network(), GaussNewton::default(), Vec::new());
-        if solver.solve(Task::new(network, &window, 200), &mut state).unwrap().converged {
-            let linear = Problem::new(network, &window, &solver.priors).factorise(&state);
-            let after =
-                linear.remainders().zip(&linear.targets).filter(|(_, target)| target.sigma > 0.0);
-            let gain: f64 =
-                after.map(|(left, target)| ((target.residual - left) / target.sigma).powi(2)).sum();
-            assert!(gain < 2.5e-3, "seed {seed}: a step of {} sigma is left", gain.sqrt());
+        let (state, priors, summary) = descend(&grid, &window, 200);
+        if summary.stop.has_converged() {
+            let (problem, mut step) = (Problem::new(grid.network(), &window, &priors), Vec::new());
+            problem.factorise(&state).solve(&mut step);
+            let left = problem.squared_length(&state, &step).sqrt();
+            assert!(
+                left < 0.05_f64.max(2.0 * summary.sigmas_left.unwrap_or(0.0)),
+                "seed {seed}: {left} sigma left, {summary}"
+            );
             converged += 1;
+            let kernels = [LinearSolver::Tree, LinearSolver::TreeOverTime, LinearSolver::Mesh];
+            by_kernel
+                .iter_mut()
+                .zip(kernels)
+                .for_each(|(count, kernel)| *count += usize::from(summary.linear_solver == kernel));
         }
     }
-    assert!(converged >= 297, "{converged}");
+    // The sparse solver would pass this test by itself, so each kernel has to have done its share.
+    assert!(
+        converged >= 297 && by_kernel.iter().all(|count| *count >= 40),
+        "{converged}, {by_kernel:?}"
+    );
 }
