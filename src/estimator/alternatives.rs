@@ -17,7 +17,7 @@ use crate::{
     solvers::{
         minimiser::Task,
         posterior::Posterior,
-        starts::{self, MOST_SEARCHED, Minimum, RESOLUTION},
+        starts::{self, MOST_SEARCHED, Minimum, ROUNDED},
     },
 };
 
@@ -112,7 +112,7 @@ impl Solved {
             (0..posterior.window.snapshots).any(|snapshot| {
                 let [own, other] = [&posterior.state[..], other]
                     .map(|state| self.value_at(state, snapshot..snapshot + 1, &[meter]));
-                let beyond_rounding = (own - other).abs() - 1e3 * RESOLUTION;
+                let beyond_rounding = (own - other).abs() - ROUNDED;
                 beyond_rounding > 0.0 && beyond_rounding > APART * posterior.sigma(snapshot, &meter)
             })
         })

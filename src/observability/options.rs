@@ -5,7 +5,7 @@ use crate::{
     error::{Error, Result},
     grid::Grid,
     jacobian::{GridState, variables::Layout},
-    metering::{Accuracy, Metering},
+    metering::{Accuracy, Metering, Tolerances},
 };
 
 /// The longest window that is checked: a day of readings a minute apart.
@@ -32,6 +32,7 @@ const MOST_UNKNOWNS: usize = 1 << 25;
 pub struct ObservabilityOptions {
     snapshots: Option<usize>,
     pub(super) accuracy: Option<Accuracy>,
+    pub(super) tolerances: Option<Tolerances>,
     pub(super) operating_points: Option<Vec<GridState>>,
     pub(super) skip_precision: bool,
 }
@@ -49,6 +50,13 @@ impl ObservabilityOptions {
     /// Sets the meters' errors for the expected precision. The default is [`Accuracy::TYPICAL`].
     pub fn accuracy(mut self, accuracy: Accuracy) -> Self {
         self.accuracy = Some(accuracy);
+        self
+    }
+
+    /// Sets how far the records may be off, for the expected precision; see
+    /// [`Precision::expected_within`](super::Precision::expected_within). By default they are exact.
+    pub fn tolerances(mut self, tolerances: Tolerances) -> Self {
+        self.tolerances = Some(tolerances);
         self
     }
 
@@ -75,11 +83,12 @@ impl ObservabilityOptions {
     ///
     /// # Errors
     /// If the metering or an operating point belongs to another grid, if the number of snapshots is out of range
-    /// or is not that of the operating points, or if an accuracy is negative.
+    /// or is not that of the operating points, or if an accuracy or a tolerance is negative.
     pub fn check(self, grid: &Grid, metering: &Metering) -> Result<Observability> {
         metering.require_grid(grid)?;
         require_snapshots(grid, self.window(), "snapshots")?;
         self.accuracy.as_ref().map_or(Ok(()), Accuracy::check)?;
+        self.tolerances.as_ref().map_or(Ok(()), Tolerances::check)?;
         if let Some(states) = &self.operating_points {
             let refuse = |cause: String| Err(Error::option("operating points", cause));
             if states.len() != self.window() {

@@ -11,7 +11,7 @@ use crate::{
     error::Result,
     grid::Place,
     jacobian::{GridState, Power},
-    metering::{Accuracy, Sensor},
+    metering::{Accuracy, Sensor, Tolerances},
 };
 
 /// The precision, with what the report says of it.
@@ -81,7 +81,14 @@ impl Observability {
     fn outlook_at(&self, states: &[GridState]) -> Result<Outlook> {
         let grid = self.grid();
         let accuracy = self.parts.options.accuracy.unwrap_or(Accuracy::TYPICAL);
-        let precision = Precision::expected(grid, &self.parts.problem.metering, &accuracy, states)?;
+        let tolerances = self.parts.options.tolerances.unwrap_or(Tolerances::exact());
+        let precision = Precision::expected_within(
+            grid,
+            &self.parts.problem.metering,
+            &accuracy,
+            &tolerances,
+            states,
+        )?;
         let mut loads = Vec::new();
         for place in self.parts.roles.unmetered_ports(grid).filter_map(|port| grid.port_place(port))
         {
@@ -136,6 +143,9 @@ impl Observability {
         match self.parts.options.accuracy {
             Some(_) => writeln!(f, "  Meters: as given.")?,
             None => writeln!(f, "  Meters: typical, with 0.1 % on voltage and 0.5 % on power.")?,
+        }
+        if self.parts.options.tolerances.is_some() {
+            writeln!(f, "  Records: within the given tolerances.")?;
         }
         match self.parts.options.operating_points {
             Some(_) => writeln!(f, "  Operating points: as given.")?,

@@ -21,6 +21,8 @@ use crate::{grid::Grid, jacobian::variables::Layout, sdp::RelaxationOptions};
 
 /// The least sigma, in pu, that a reading counts with when two minima are compared.
 pub(crate) const RESOLUTION: f64 = 1e-8;
+/// Two states that are closer than this, in pu, are one.
+pub(crate) const ROUNDED: f64 = 1e3 * RESOLUTION;
 /// Another state fits as well if its objective is at most this much higher: odds of 90 to 1.
 pub(crate) const AS_GOOD: f64 = 9.0;
 /// A minimum may be false if its objective exceeds the number of its rows by this factor…
@@ -34,6 +36,8 @@ const NEARLY_LINEAR: f64 = 0.35;
 /// but surely bad data, and a search would be slow, so random starts are made up to this many unknowns only.
 pub(crate) const MOST_SEARCHED: usize = 10_000;
 const RANDOM_STARTS: usize = 12;
+/// The pairs of starts that look for a second solution close to the first.
+const NEARBY_DRAWS: usize = 2;
 /// No start gets more steps than this before the others have had their turn.
 const FIRST_ROUND: usize = 80;
 
@@ -198,6 +202,11 @@ pub(crate) fn rivals_of(
         let scattered = search.scattered(&state);
         search.descend_from(scattered, SolverStart::Random);
     }
+    for _ in 0..attempts.min(NEARBY_DRAWS) {
+        for nearby in search.on_both_sides(&state) {
+            search.descend_from(nearby, SolverStart::Random);
+        }
+    }
     if is_bent || search.priors.are_on_loads() {
         search.try_start(SolverStart::FiledLoads, None);
     }
@@ -320,11 +329,16 @@ impl Search<'_> {
             has_converged: new.summary.stop.has_converged(),
         };
         let is_same = |(old, old_merit): &(Minimum, Merit)| {
-            let between =
-                || old.state.iter().zip(&new.state).map(|(old, new)| new - old).collect::<Vec<_>>();
+            let between: Vec<_> =
+                old.state.iter().zip(&new.state).map(|(old, new)| new - old).collect();
+            let is_near =
+                |floor| Problem { floor, ..problem }.squared_length(&old.state, &between) < AS_GOOD;
+            // Exact readings tell apart states that are closer than their resolution, unless rounding is all there is to it.
+            let is_rounding = || between.iter().all(|change| change.l1_norm() < ROUNDED);
             merit.has_converged
                 && old_merit.has_converged
-                && problem.squared_length(&old.state, &between()) < AS_GOOD
+                && is_near(problem.floor)
+                && (is_rounding() || is_near(self.task.floor))
         };
         if let Some(index) = self.found.iter().position(is_same) {
             return Entry::Known(index);

@@ -7,6 +7,7 @@ use super::{FIRST_ROUND, Minimum, Search, ammeters};
 use crate::{
     grid::network::Network,
     jacobian::{
+        factors::Origin,
         variables::{Layout, Variable},
         window::Window,
     },
@@ -15,6 +16,7 @@ use crate::{
     solvers::{
         PowerFlow, cones,
         guess::guess,
+        linear::{Linear, advance},
         minimiser::Task,
         priors::{Priors, read_port},
         summary::{SolverStart, SolverStop},
@@ -25,6 +27,8 @@ use crate::{
 pub(super) const LOOSE_SIGMA: f64 = 1e-4;
 /// The share of their widths from which the priors are widened by stages.
 const NARROWEST: f64 = 1.0 / 64.0;
+/// The largest error, in sigmas, with which the neighbourhood of a minimum is searched.
+const LARGE_ERROR: f64 = 100.0;
 
 /// Whether some reading, other than of a load or of a source's voltage, is sharp.
 pub(super) fn has_sharp_readings(network: &Network, window: &Window) -> bool {
@@ -129,6 +133,28 @@ impl Search<'_> {
             .restorer
             .restore(self.task.network, self.task.window, &mut state)
             .then_some(state)
+    }
+
+    /// Two states on opposite sides of a minimum, where a draw of very large errors in the readings would put it.
+    /// Near a fold the second solution is close, and Newton's method finds it from beyond the fold.
+    pub(super) fn on_both_sides(&mut self, from: &[Complex64]) -> [Option<Vec<Complex64>>; 2] {
+        let (problem, mut linear, mut step) =
+            (self.task.problem(&self.priors), Linear::default(), Vec::new());
+        problem.linearise(from, &mut linear);
+        for (target, origin) in linear.targets.iter_mut().zip(&linear.system.origins) {
+            let sigma = if *origin == Origin::Prior { 0.0 } else { target.sigma };
+            target.residual = sigma * self.random.random_range(-1.0..1.0);
+        }
+        linear.factorise(problem.unknowns());
+        linear.solve(&mut step);
+        [LARGE_ERROR, -LARGE_ERROR].map(|length| {
+            let mut state = from.to_vec();
+            advance(&mut state, &step, length);
+            self.minimiser
+                .restorer
+                .restore(problem.network, problem.window, &mut state)
+                .then_some(state)
+        })
     }
 
     /// Moves each slow load by a random amount of the size of its share of the feeder, the same in each snapshot.
