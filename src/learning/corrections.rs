@@ -31,6 +31,18 @@ pub(super) struct Corrections {
     pub generating: BTreeMap<String, f64>,
     /// The transformers whose taps move although the records do not say so.
     pub moving: BTreeSet<String>,
+    /// The constants that are beyond their tolerances, each with the prior sigma that it has instead.
+    pub widened: BTreeMap<String, f64>,
+    /// By what is corrected.
+    pub notes: BTreeMap<String, Note>,
+}
+
+/// What a [`Finding`](super::Finding) says beside its values.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Note {
+    pub confidence: f64,
+    pub effect: f64,
+    pub rivals: Vec<String>,
 }
 
 /// The name of a site without its phase.

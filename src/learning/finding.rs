@@ -30,7 +30,8 @@ pub enum FindingKind {
     MeterScale,
     /// (`clock`) A meter's readings are stamped this many seconds too late.
     Clock,
-    /// (`generation`) An unmetered consumer exports, by up to this many kW.
+    /// (`generation`) An unmetered consumer generates about this many kW in full sun. Where no meter shows the sun, it
+    /// is what the consumer exports.
     Generation,
     /// (`unaccounted`) This many kW on average are drawn at or near a bus and pass no customer's meter.
     Unaccounted,
@@ -155,7 +156,7 @@ impl fmt::Display for Finding {
             }
             FindingKind::Clock => write!(f, "The clock of the meter {at} is ahead by {word:.0} s"),
             FindingKind::Generation => {
-                write!(f, "The consumer {at} generates, and exports up to {} kW", value(1))
+                write!(f, "The consumer {at} generates up to {} kW", value(1))
             }
             FindingKind::Unaccounted => write!(
                 f,

@@ -2,6 +2,7 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::circuit::Toggle;
 use crate::{
     error::{Error, Result},
     grid::{BranchKind, End, Grid},
@@ -226,12 +227,23 @@ impl History {
 
     /// The transformers whose position is read.
     pub fn read_taps(&self, grid: &Grid) -> FxHashSet<usize> {
-        let sites: FxHashSet<&Site> =
-            self.moments.iter().flat_map(|moment| &moment.positions).map(|read| &read.0).collect();
-        let branches = sites.into_iter().filter_map(|site| locate(grid, site)?.1);
+        let branches = self.read_toggles(grid).into_iter().filter_map(|toggle| match toggle {
+            Toggle::Branch(branch) => Some(branch),
+            Toggle::Shunts(_) => None,
+        });
         branches
             .filter(|&branch| grid.branches()[branch].kind() == BranchKind::Transformer)
             .collect()
+    }
+
+    /// The branches and shunts whose position is read.
+    pub fn read_toggles(&self, grid: &Grid) -> FxHashSet<Toggle> {
+        let toggle = |(bus, branch): (usize, Option<usize>)| {
+            branch.map_or(Toggle::Shunts(bus), Toggle::Branch)
+        };
+        let sites: FxHashSet<&Site> =
+            self.moments.iter().flat_map(|moment| &moment.positions).map(|read| &read.0).collect();
+        sites.into_iter().filter_map(|site| locate(grid, site)).map(toggle).collect()
     }
 
     /// Each channel's values, with NaN where it has none.

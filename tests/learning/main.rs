@@ -1,3 +1,7 @@
 //! The simulator, learning from a history, and the audit of records.
 
+mod audit;
+mod calibration;
+mod reference;
 mod simulate;
+mod support;

@@ -1,28 +1,51 @@
 //! Fits a history, and tries each way in which the records may be wrong in kind against the same likelihood.
+//!
+//! In each round a *screen* weighs all candidates together in the quadratic form about the present fit, and picks
+//! the likeliest. They are kept if the history, fitted again with them, has gained more evidence than their rarity
+//! costs. Readings are rejected only against the model that remains.
 
-use std::sync::Arc;
+mod candidate;
+mod clocks;
+mod constants;
+mod customers;
+mod form;
+mod hypothesis;
+mod phases;
+mod rejection;
+mod report;
+mod screen;
+mod switches;
+mod topology;
 
-use rustc_hash::FxHashSet;
+use std::{collections::BTreeSet, sync::Arc};
 
+use self::{
+    candidate::{Case, Family},
+    hypothesis::{Change, Hypothesis},
+    screen::{Pick, Screen, Verdict},
+};
 use super::{
     Finding, Model,
-    circuit::Toggle,
-    corrections::Corrections,
     filter::Knowledge,
     fit::{Fit, Noise, Start, Watch},
     history::History,
-    posterior::{Outcome, Posterior, Solved, directions, suspects},
+    posterior::{Outcome, Posterior, Solved, directions},
     problem::{Problem, Records, Timeline},
 };
 use crate::{
-    error::Result,
+    error::{Error, Result},
     estimator::{Estimate, Rejection},
     metering::{Site, Snapshot},
 };
 
-/// The passes of the last fit.
+/// The passes of a fit that is only screened, and of the last one.
+const TRIAL_PASSES: usize = 12;
 const MOST_PASSES: usize = 40;
+const MOST_ROUNDS: usize = 20;
+/// The screen is no guide any more when so many of its picks in a row have failed.
+const MOST_REFUSALS: usize = 3;
 
+#[derive(Clone, Copy)]
 pub(super) struct Question<'a> {
     pub records: &'a Records,
     pub snapshots: &'a [Snapshot],
@@ -31,26 +54,76 @@ pub(super) struct Question<'a> {
     pub rejects: bool,
 }
 
-/// One account of how the records are wrong.
-#[derive(Debug, Clone)]
-struct Hypothesis {
-    corrections: Corrections,
-    /// For each snapshot, what is not in its filed state.
-    toggled: Vec<Vec<Toggle>>,
-}
-
 pub(super) struct Audit<'a, 'b> {
     question: Question<'a>,
     /// As filed, less the rejected readings.
     history: History,
     rejected: Vec<Rejection>,
+    hypothesis: Hypothesis,
+    /// What candidates say, and subjects, that have been tried in vain.
+    refused: BTreeSet<String>,
     watch: &'a mut Watch<'b>,
     passes: usize,
 }
 
 impl<'a, 'b> Audit<'a, 'b> {
     pub fn new(question: Question<'a>, history: History, watch: &'a mut Watch<'b>) -> Self {
-        Self { question, history, rejected: Vec::new(), watch, passes: 0 }
+        let Question { records, earlier, .. } = question;
+        let hypothesis = Hypothesis {
+            corrections: earlier.map(|model| model.corrections().clone()).unwrap_or_default(),
+            toggled: vec![
+                earlier.map(|model| model.toggles(&records.grid)).unwrap_or_default();
+                history.moments.len()
+            ],
+        };
+        Self {
+            question,
+            history,
+            rejected: Vec::new(),
+            hypothesis,
+            refused: BTreeSet::new(),
+            watch,
+            passes: 0,
+        }
+    }
+
+    pub fn run(mut self) -> Result<(Model, Estimate, Vec<Finding>)> {
+        let (Question { records, earlier, .. }, whole) = (self.question, self.history.clone());
+        let first = self.fit(&self.hypothesis.clone(), None, TRIAL_PASSES)?;
+        let first = self.reject(first, rejection::GROSS)?;
+        let (mut fit, verdict, is_corrected) = self.correct(first)?;
+        if is_corrected && !self.rejected.is_empty() {
+            (self.history, self.rejected) = (whole, Vec::new());
+            fit = self.refit(&fit, TRIAL_PASSES)?;
+        }
+        fit = self.reject(fit, 1.0)?;
+        if !fit.is_converged {
+            fit = self.refit(&fit, MOST_PASSES)?;
+        }
+
+        report::revise_notes(&mut self.hypothesis.corrections, &verdict);
+        let mut findings = report::of_records(&self.case(&fit), &fit, &verdict);
+        let corrections = &self.hypothesis.corrections;
+        let (model, belief) = (Model::new(records, corrections, &fit, earlier), fit.belief);
+        let outcome = Outcome::new(
+            &corrections.history(&self.history),
+            self.rejected,
+            self.passes,
+            fit.is_converged,
+        );
+        let directions = Arc::new(directions(&belief));
+        let start = Knowledge::none(1 + directions.ncols());
+        let solved = Solved {
+            problem: fit.problem,
+            timeline: fit.timeline,
+            state: fit.state,
+            circuits: Arc::new(fit.circuits),
+            directions,
+        };
+        let posterior = Arc::new(Posterior::new(solved, start, self.watch)?);
+        findings.extend(report::of_customers(corrections, &belief, &posterior));
+        findings.sort_by(|one, other| other.effect.total_cmp(&one.effect));
+        Ok((model, posterior.estimate(0, outcome)?, findings))
     }
 
     fn fit(&mut self, hypothesis: &Hypothesis, near: Option<&Fit>, passes: usize) -> Result<Fit> {
@@ -74,33 +147,107 @@ impl<'a, 'b> Audit<'a, 'b> {
         Ok(fit)
     }
 
-    pub fn run(mut self) -> Result<(Model, Estimate, Vec<Finding>)> {
-        let Question { records, earlier, .. } = self.question;
-        let hypothesis = Hypothesis {
-            corrections: earlier.map(|model| model.corrections().clone()).unwrap_or_default(),
-            toggled: vec![
-                earlier.map(|model| model.toggles(&records.grid)).unwrap_or_default();
-                self.history.moments.len()
-            ],
-        };
-        let fit = self.fit(&hypothesis, None, MOST_PASSES)?;
-        let model = Model::new(records, &hypothesis.corrections, &fit, earlier);
-        let outcome = Outcome::new(
-            &hypothesis.corrections.history(&self.history),
-            self.rejected,
-            self.passes,
-            fit.is_converged,
-        );
-        let directions = Arc::new(directions(&fit.belief));
-        let start = Knowledge::none(1 + directions.ncols());
-        let solved = Solved {
-            problem: fit.problem,
-            timeline: fit.timeline,
-            state: fit.state,
-            circuits: Arc::new(fit.circuits),
-            directions,
-        };
-        let posterior = Arc::new(Posterior::new(solved, start, self.watch)?);
-        Ok((model, posterior.estimate(0, outcome)?, Vec::new()))
+    fn refit(&mut self, near: &Fit, passes: usize) -> Result<Fit> {
+        self.fit(&self.hypothesis.clone(), Some(near), passes)
     }
+
+    fn case<'c>(&'c self, fit: &'c Fit) -> Case<'c> {
+        Case {
+            setting: fit.setting(),
+            gradient: &fit.gradient,
+            hypothesis: &self.hypothesis,
+            history: &self.history,
+            unknown_phases: self.question.unknown_phases,
+        }
+    }
+
+    fn screen(&mut self, fit: &Fit) -> Result<Verdict> {
+        let case = Case {
+            setting: fit.setting(),
+            gradient: &fit.gradient,
+            hypothesis: &self.hypothesis,
+            history: &self.history,
+            unknown_phases: self.question.unknown_phases,
+        };
+        let families: Vec<Box<dyn Family>> = vec![
+            Box::new(phases::Phases::new(case)?),
+            Box::new(switches::Switches::new(&case, self.watch)?),
+            Box::new(clocks::Clocks::new(case)),
+            Box::new(customers::Customers::new(case)),
+            Box::new(constants::Constants::new(case)),
+        ];
+        Ok(Screen::new(case.setting, families, self.watch)?.verdict(&case, &self.refused))
+    }
+
+    /// The fit with all that is found, the screen of that fit, and whether anything was found.
+    fn correct(&mut self, mut fit: Fit) -> Result<(Fit, Verdict, bool)> {
+        let (mut verdict, mut refusals, mut is_corrected) = (self.screen(&fit)?, 0, false);
+        for _ in 0..MOST_ROUNDS {
+            if verdict.batch.is_empty() || refusals == MOST_REFUSALS {
+                break;
+            }
+            let mut better = self.attempt(&fit, &verdict.batch)?;
+            if better.is_none() && verdict.batch.len() > 1 {
+                better = self.attempt(&fit, &verdict.batch[..1])?;
+            }
+            match better {
+                Some(better) => (fit, refusals, is_corrected) = (better, 0, true),
+                None => {
+                    self.refused.insert(verdict.batch[0].says.clone());
+                    refusals += 1;
+                }
+            }
+            verdict = self.screen(&fit)?;
+        }
+        Ok((fit, verdict, is_corrected))
+    }
+
+    /// Adopts some picks if the evidence bears them out, and returns the fit with them.
+    fn attempt(&mut self, fit: &Fit, picks: &[Pick]) -> Result<Option<Fit>> {
+        let mut hypothesis = self.hypothesis.clone();
+        for pick in picks {
+            hypothesis.apply(&pick.change);
+            hypothesis
+                .corrections
+                .notes
+                .extend(pick.subjects.iter().map(|subject| (subject.clone(), pick.note.clone())));
+        }
+        let mut tried = match self.fit(&hypothesis, Some(fit), TRIAL_PASSES) {
+            Err(Error::Cancelled) => return Err(Error::Cancelled),
+            // A wrong pick may lead to a grid that cannot be solved.
+            Err(_) => return Ok(None),
+            Ok(tried) => tried,
+        };
+        let cost: f64 = picks.iter().map(|pick| pick.cost - stretch(&tried, &pick.change)).sum();
+        if tried.evidence - cost <= fit.evidence {
+            return Ok(None);
+        }
+        let inherited =
+            self.question.earlier.map(|model| model.corrections().clone()).unwrap_or_default();
+        let pruned = hypothesis.prune(&tried, &inherited);
+        if !pruned.is_empty() {
+            tried = self.fit(&hypothesis, Some(&tried), TRIAL_PASSES)?;
+            self.refused.extend(pruned);
+        }
+        self.hypothesis = hypothesis;
+        Ok(Some(tried))
+    }
+}
+
+/// The logarithm of the factor by which a change stretches the readings whose density is the evidence.
+fn stretch(fit: &Fit, change: &Change) -> f64 {
+    let Change::Scale(site, factor) = change else { return 0.0 };
+    let (problem, mut rows) = (&fit.problem, 0.0);
+    for slice in &fit.timeline.slices {
+        for reading in &slice.readings {
+            let (filed, meter) =
+                (&problem.channels[reading.channel].filed, &problem.meters[reading.channel]);
+            rows += f64::from(
+                filed.site == *site
+                    && !filed.quantity.is_voltage()
+                    && meter.input.is_none_or(|input| slice.is_modelled[input]),
+            );
+        }
+    }
+    rows * factor.abs().ln()
 }

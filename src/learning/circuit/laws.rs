@@ -45,8 +45,7 @@ pub(in crate::learning) struct Excitation {
 /// The laws, in per unit of a base that stays the same while the impedances are adjusted.
 pub(in crate::learning) struct Laws {
     pub grid: Grid,
-    /// The grid's own base over the one that is used here.
-    pub rebase: f64,
+
     pub coefficients: Coefficients,
     /// No port injects and the state is zero: of a linear law only the derivative is wanted.
     idle: (Vec<u8>, Vec<Complex64>),
@@ -125,8 +124,8 @@ impl Laws {
         let size = 2 * layout.first_power;
         let matrix = SparseColMat::try_new_from_triplets(size, size, &entries).ok();
         let factors = matrix.and_then(|matrix| matrix.sp_lu().ok()).ok_or_else(singular)?;
-        let rebase = grid.network().base_kva / base_kva;
-        Ok(Self { grid, rebase, coefficients, idle, factors })
+
+        Ok(Self { grid, coefficients, idle, factors })
     }
 
     pub fn topology(&self) -> &Topology {

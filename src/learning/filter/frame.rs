@@ -231,7 +231,8 @@ impl Frame {
     }
 }
 
-fn wrapped(angle: f64) -> f64 {
+/// An angle within half a turn of zero.
+pub(in crate::learning) fn wrapped(angle: f64) -> f64 {
     angle - std::f64::consts::TAU * (angle / std::f64::consts::TAU).round()
 }
 

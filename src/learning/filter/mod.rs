@@ -9,7 +9,7 @@ mod kalman;
 use std::ops::Range;
 
 pub(super) use self::{
-    frame::Frame,
+    frame::{Frame, wrapped},
     kalman::{Hindsight, Knowledge, Smoothed, Update},
 };
 use super::{

@@ -17,6 +17,7 @@ use super::{
     circuit::Circuit,
     dense::{Matrix, add_scaled, dot, mirror, times, whitener},
     filter::{Knowledge, Pass, Setting, Track},
+    loads::mean,
     problem::{Belief, Prior, Problem, Timeline},
 };
 use crate::error::{Error, Result};
@@ -53,6 +54,8 @@ pub(super) struct Fit {
     pub belief: Belief,
     /// The logarithm of the chance of the readings under this problem, up to a constant of theirs.
     pub evidence: f64,
+    /// Of the objective by the constants, which is nearly zero at convergence.
+    pub gradient: Vec<f64>,
     pub passes: usize,
     pub is_converged: bool,
 }
@@ -65,6 +68,15 @@ struct Trial {
     information: Information,
     /// The logarithm of the likelihood times the priors.
     objective: f64,
+}
+
+/// The best trial, with the root of the covariance and the gradient there.
+struct Summit {
+    best: Trial,
+    root: Matrix,
+    gradient: Vec<f64>,
+    /// Whether no further rise is worthwhile.
+    is_converged: bool,
 }
 
 struct Ascent<'a, 'b> {
@@ -130,7 +142,7 @@ impl Fit {
         };
         let mut first = ascent.filter(state, false)?;
         let tracks = ascent.smooth(&mut first)?.1;
-        let (best, root, is_converged) =
+        let Summit { best, root, gradient, is_converged } =
             ascent.climb(State { tracks, ..first.state }, most_passes)?;
         let log_determinant = -2.0 * (0..root.nrows()).map(|k| root[(k, k)].ln()).sum::<f64>();
         let evidence = best.objective - (log_determinant - ascent.prior.log_determinant) / 2.0;
@@ -147,6 +159,7 @@ impl Fit {
             circuits: best.circuits,
             belief,
             evidence,
+            gradient,
             passes,
             is_converged,
         })
@@ -154,6 +167,18 @@ impl Fit {
 
     pub fn setting(&self) -> Setting<'_> {
         self.state.setting(&self.problem, &self.timeline, &self.circuits)
+    }
+
+    /// The standard deviation over the history of the estimates of a tap's process.
+    pub fn tap_spread(&self, process: usize) -> f64 {
+        let both = self.timeline.slices.iter().zip(&self.state.tracks);
+        let states: Vec<f64> = both
+            .filter_map(|(slice, track)| {
+                Some(track.states[slice.active.binary_search(&process).ok()?])
+            })
+            .collect();
+        let centre = mean(states.iter().copied()).unwrap_or(0.0);
+        mean(states.iter().map(|state| (state - centre).powi(2))).unwrap_or(0.0).sqrt()
     }
 
     /// A state of another problem, with this one's constants and swells wherever they have the same key.
@@ -269,8 +294,7 @@ impl Ascent<'_, '_> {
         Ok(state)
     }
 
-    /// The best trial, the root of the covariance there, and whether no further rise is worthwhile.
-    fn climb(&mut self, state: State, most_passes: usize) -> Result<(Trial, Matrix, bool)> {
+    fn climb(&mut self, state: State, most_passes: usize) -> Result<Summit> {
         let readings: usize = self.timeline.slices.iter().map(|slice| slice.readings.len()).sum();
         let worthwhile = WORTHWHILE[0] + WORTHWHILE[1] * readings as f64;
         let (mut best, mut rise) = (self.filter(state, true)?, f64::INFINITY);
@@ -304,7 +328,7 @@ impl Ascent<'_, '_> {
             let (step, promised) = self.step(&root, &gradient);
             let is_converged = rise.max(promised) < worthwhile;
             if is_converged || self.passes >= most_passes {
-                return Ok((best, root, is_converged));
+                return Ok(Summit { best, root, gradient, is_converged });
             }
             let mut next = State {
                 values: best.state.values.clone(),
@@ -324,7 +348,9 @@ impl Ascent<'_, '_> {
                     _ => {}
                 }
             }
-            let Some(better) = better else { return Ok((best, root, true)) };
+            let Some(better) = better else {
+                return Ok(Summit { best, root, gradient, is_converged: true });
+            };
             (rise, best) = (better.objective - best.objective, better);
         }
     }

@@ -6,6 +6,6 @@ mod profile;
 mod statistics;
 
 pub(super) use customers::{Customer, Described, Loads};
-pub(super) use habit::Habit;
-pub(super) use profile::{Shape, TERMS};
+
+pub(super) use profile::{SUN, Shape, TERMS};
 pub(super) use statistics::{Guess, mean};

@@ -17,7 +17,7 @@ pub(in crate::learning) const WAVES: usize = 2 * FREQUENCIES.len();
 /// A curve is fitted if the history spans this many of its periods, and has two snapshots in each of its cycles.
 const LEAST_PERIODS: f64 = 1.9;
 
-/// The terms of a load's expected value: the common shape, its swing about one, the sun, and the waves.
+/// The terms of a load's expected value: the common shape, its departure from the smooth curve, the sun, and the waves.
 pub(in crate::learning) const TERMS: usize = 3 + WAVES;
 pub(in crate::learning) const SUN: usize = 2;
 
@@ -95,7 +95,7 @@ impl Shape {
         let mut terms = [0.0; TERMS];
         terms[..3].copy_from_slice(&[
             shape,
-            shape - 1.0,
+            shape - self.curve,
             if sums[3] > 0.5 { sums[2] / sums[3] } else { MEAN_SUN },
         ]);
         terms[3..].copy_from_slice(&self.waves);

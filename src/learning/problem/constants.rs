@@ -1,5 +1,7 @@
 //! The unknowns that belong to the whole history, and what is believed of them beforehand.
 
+use std::collections::BTreeMap;
+
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
@@ -40,6 +42,12 @@ pub(in crate::learning) struct Key {
     pub of: String,
 }
 
+impl std::fmt::Display for Key {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} {}", self.what, self.of)
+    }
+}
+
 impl Key {
     pub fn new(what: &str, of: &dyn std::fmt::Display) -> Self {
         Self { what: what.into(), of: of.to_string() }
@@ -65,6 +73,14 @@ impl Belief {
         (constant..self.keys.len()).map(|k| self.root[(constant, k)].powi(2)).sum::<f64>().sqrt()
     }
 
+    pub fn guess_of_sum(&self, parts: &[Parameter]) -> Guess {
+        let along = |k: usize| {
+            parts.iter().filter_map(|part| Some(self.root[(part.free()?, k)])).sum::<f64>()
+        };
+        let variance: f64 = (0..self.keys.len()).map(|k| along(k).powi(2)).sum();
+        Guess::new(parts.iter().map(|part| part.at(&self.values)).sum(), variance.sqrt())
+    }
+
     pub fn guess(&self, parameter: Parameter) -> Guess {
         Guess::new(
             parameter.at(&self.values),
@@ -87,6 +103,9 @@ pub(in crate::learning) struct Constants {
     /// Each one's prior, taken alone.
     pub priors: Vec<Guess>,
     pub pseudo_measurements: Vec<PseudoMeasurement>,
+    /// The sigma that each widened constant would have had.
+    pub usual_sigmas: FxHashMap<usize, f64>,
+    widened: BTreeMap<String, f64>,
     earlier: Option<Matrix>,
     positions: FxHashMap<Key, usize>,
 }
@@ -99,14 +118,17 @@ pub(in crate::learning) struct Prior {
 }
 
 impl Constants {
-    pub fn after(earlier: Option<&Belief>) -> Self {
-        let Some(earlier) = earlier else { return Self::default() };
+    /// A new constant with a name among the `widened` gets that sigma.
+    pub fn after(earlier: Option<&Belief>, widened: &BTreeMap<String, f64>) -> Self {
+        let fresh = Self { widened: widened.clone(), ..Self::default() };
+        let Some(earlier) = earlier else { return fresh };
         Self {
             keys: earlier.keys.clone(),
             priors: (0..earlier.keys.len()).map(|k| earlier.guess(Parameter::Free(k))).collect(),
-            pseudo_measurements: Vec::new(),
+
             earlier: Some(earlier.root.clone()),
             positions: earlier.keys.iter().cloned().zip(0..).collect(),
+            ..fresh
         }
     }
 
@@ -114,18 +136,26 @@ impl Constants {
         self.keys.len()
     }
 
+    /// How many are of the earlier belief.
+    pub fn inherited(&self) -> usize {
+        self.earlier.as_ref().map_or(0, Matrix::nrows)
+    }
+
     pub fn position(&self, key: &Key) -> Option<usize> {
         self.positions.get(key).copied()
     }
 
     /// The constant with a key, which is added unless it is there or its prior leaves no doubt.
-    pub fn add(&mut self, what: &str, of: &dyn std::fmt::Display, prior: Guess) -> Parameter {
+    pub fn add(&mut self, what: &str, of: &dyn std::fmt::Display, mut prior: Guess) -> Parameter {
         let key = Key::new(what, of);
         if let Some(constant) = self.position(&key) {
             return Parameter::Free(constant);
         }
         if !prior.sigma.is_normal() {
             return Parameter::Fixed(prior.value);
+        }
+        if let Some(sigma) = self.widened.get(&key.to_string()).filter(|sigma| sigma.is_normal()) {
+            self.usual_sigmas.insert(self.keys.len(), std::mem::replace(&mut prior.sigma, *sigma));
         }
         self.positions.insert(key.clone(), self.keys.len());
         self.keys.push(key);
@@ -135,7 +165,7 @@ impl Constants {
 
     /// The belief that the earlier one and the further priors make up, without the pseudo-measurements.
     pub fn belief(&self) -> Belief {
-        let known = self.earlier.as_ref().map_or(0, Matrix::nrows);
+        let known = self.inherited();
         let entry = |row: usize, column: usize| match &self.earlier {
             Some(root) if row < known && column < known => root[(row, column)],
             _ if row == column => self.priors[row].sigma,

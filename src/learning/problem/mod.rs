@@ -208,8 +208,10 @@ impl Problem {
         }
         customers.extend(unaccounted.into_iter().map(|one| one.0));
 
-        let (mut constants, mut processes) =
-            (Constants::after(earlier.map(|earlier| earlier.belief)), Vec::new());
+        let (mut constants, mut processes) = (
+            Constants::after(earlier.map(|earlier| earlier.belief), &corrections.widened),
+            Vec::new(),
+        );
         let junctions = match earlier {
             Some(earlier) => earlier.junctions.clone(),
             None => history.channels.iter().map(|channel| channel.bus.clone()).collect(),

@@ -1,0 +1,237 @@
+//! Weighs all candidates against one fit, in two passes over the history.
+
+use std::collections::BTreeSet;
+
+use super::{
+    candidate::{Candidate, Case, Column, Family},
+    constants::pinned_ratios,
+    form::Form,
+    hypothesis::Change,
+};
+use crate::{
+    error::Result,
+    learning::{
+        FindingKind,
+        corrections::Note,
+        dense::Matrix,
+        filter::{Frame, Knowledge, Pass, Setting},
+        fit::{Information, Watch},
+        problem::Key,
+    },
+};
+
+/// Beside a gross fault the others are not seen sharply. Those below this share of its odds wait for the next round.
+const LEAST_SHARE_OF_BEST: f64 = 0.1;
+/// A rival is named from this probability on.
+pub(super) const NAMED_RIVAL: f64 = 0.05;
+const MOST_RIVALS: usize = 5;
+/// The snapshots in which an effect is measured.
+const SAMPLED: usize = 24;
+
+/// A candidate that the readings support.
+#[derive(Debug, Clone)]
+pub(super) struct Pick {
+    pub subjects: Vec<String>,
+    pub says: String,
+    pub change: Change,
+    pub cost: f64,
+    pub odds: f64,
+    pub note: Note,
+}
+
+/// What a screen has found.
+#[derive(Debug, Default)]
+pub(super) struct Verdict {
+    /// What to try next: faults of one kind, the likeliest first.
+    pub batch: Vec<Pick>,
+    /// The faults that are either there or not, and that the readings cannot exclude. They have no notes.
+    pub doubts: Vec<Pick>,
+    /// The ratios that are off their filed taps.
+    pub off_tap: Vec<(Key, Note)>,
+}
+
+pub(super) struct Screen<'a> {
+    setting: Setting<'a>,
+    /// Each with its first probe.
+    families: Vec<(Box<dyn Family + 'a>, usize)>,
+    probes: usize,
+    pub candidates: Vec<Candidate>,
+    information: Information,
+}
+
+impl<'a> Screen<'a> {
+    pub fn new(
+        setting: Setting<'a>,
+        mut families: Vec<Box<dyn Family + 'a>>,
+        watch: &mut Watch,
+    ) -> Result<Self> {
+        let mut pass = Pass::forward(&setting, Knowledge::none(1), |steps| watch(steps.len()))?;
+        pass.backward(&setting, |step, smoothed| {
+            families.iter_mut().for_each(|family| family.survey(step, smoothed))
+        })?;
+        let mut screen = Self {
+            setting,
+            families: Vec::new(),
+            probes: 0,
+            candidates: Vec::new(),
+            information: Information::new(0),
+        };
+        for mut family in families {
+            let (first, own) = (screen.probes, family.candidates(screen.probes));
+            screen.probes +=
+                own.iter().filter(|candidate| matches!(candidate.column, Column::Probe(_))).count();
+            screen.candidates.extend(own);
+            screen.families.push((family, first));
+        }
+        let mut information = Information::new(setting.problem.constants.len() + screen.probes);
+        let (families, constants) = (&screen.families, setting.problem.constants.len());
+        let fill = |frame: &Frame, changes: &mut Matrix| {
+            families
+                .iter()
+                .for_each(|(family, first)| family.fill(frame, changes, constants + first));
+        };
+        Pass::forward(&setting, Knowledge::none(1), |steps| {
+            information.add(&setting, steps, Some((screen.probes, &fill)));
+            watch(steps.len())
+        })?;
+        Ok(Self { information, ..screen })
+    }
+
+    pub fn form(&self, case: &Case) -> Option<Form<'_>> {
+        Form::new(&self.setting, &self.information, case.gradient, &self.candidates)
+    }
+
+    /// Leaves out the candidates that say what is `refused`, or that have such a subject.
+    pub fn verdict(mut self, case: &Case, refused: &BTreeSet<String>) -> Verdict {
+        self.candidates.retain(|one| {
+            !one.subjects.iter().chain([&one.says]).any(|name| refused.contains(name))
+        });
+        let mut verdict = Verdict::default();
+        if let Some(form) = self.form(case) {
+            let gains = form.gains(&[]);
+            if let Some(best) = (0..gains.len())
+                .max_by(|&one, &other| gains[one].odds.total_cmp(&gains[other].odds))
+            {
+                let (kind, odds) = (self.candidates[best].kind, gains[best].odds.max(0.0));
+                let (least, most) = match (kind, self.candidates[best].column) {
+                    (FindingKind::Phase, _) => (0.0, usize::MAX),
+                    (FindingKind::Switch | FindingKind::Capacitor, _)
+                    | (_, Column::Variance { .. }) => (0.0, 1),
+                    _ => (LEAST_SHARE_OF_BEST * odds, usize::MAX),
+                };
+                verdict.batch =
+                    self.weigh(&form, &form.pick(|candidate| candidate.kind == kind, least, most));
+            }
+            for (candidate, gain) in self.candidates.iter().zip(gains) {
+                if candidate.spread.is_none() && gain.odds > (NAMED_RIVAL / 10.0).ln() {
+                    verdict.doubts.push(pick(candidate, gain.odds, 1.0, Note::default()));
+                }
+            }
+        }
+
+        self.candidates.retain(|candidate| candidate.kind != FindingKind::Ratio);
+        self.candidates.extend(pinned_ratios(case));
+        if let Some(form) = self.form(case) {
+            let picks = self.weigh(
+                &form,
+                &form.pick(|candidate| candidate.kind == FindingKind::Ratio, 0.0, usize::MAX),
+            );
+            let off_tap = |pick: Pick| {
+                if let Change::Widen(key, _) = pick.change { Some((key, pick.note)) } else { None }
+            };
+            verdict.off_tap = picks.into_iter().filter_map(off_tap).collect();
+        }
+        verdict
+    }
+
+    fn weigh(&self, form: &Form, picks: &[usize]) -> Vec<Pick> {
+        let weigh = |(&own, effect): (&usize, f64)| {
+            let (gain, rivals) = form.rivals(picks, own);
+            let rivals =
+                rivals.into_iter().map(|(rival, odds)| (&self.candidates[rival].says, odds));
+            let note = note(rivals, -gain.odds, effect * gain.amount.abs());
+            pick(&self.candidates[own], gain.odds, gain.amount, note)
+        };
+        let mut picks: Vec<Pick> = picks.iter().zip(self.effects(picks)).map(weigh).collect();
+        picks.sort_by(|one, other| other.odds.total_cmp(&one.odds));
+        picks
+    }
+
+    /// For a unit of each pick, the largest root mean square by which a channel's predictions move, in its sigmas.
+    fn effects(&self, picks: &[usize]) -> Vec<f64> {
+        let (slices, problem) = (&self.setting.timeline.slices, self.setting.problem);
+        let mut sums = vec![vec![(0.0, 0.0); problem.channels.len()]; picks.len()];
+        let count = if picks.is_empty() { 0 } else { SAMPLED.min(slices.len()) };
+        for t in (0..count).map(|k| sampled(k, count, slices.len())) {
+            let frame = Frame::new(&self.setting, t);
+            let mut changes = frame.by_constants(&self.setting, self.probes);
+            self.families.iter().for_each(|(family, first)| {
+                family.fill(&frame, &mut changes, problem.constants.len() + first)
+            });
+            for (&pick, sums) in picks.iter().zip(&mut sums) {
+                let (own, size) = match self.candidates[pick].column {
+                    Column::Probe(probe) => (problem.constants.len() + probe, 1.0),
+                    Column::Prior(constant) | Column::Pinned(constant, _) => (constant, 1.0),
+                    Column::Variance { like, .. } => like.unwrap_or((0, 0.0)),
+                };
+                for (k, row) in frame.rows.iter().enumerate() {
+                    let sum = &mut sums[row.channel];
+                    *sum = (
+                        sum.0
+                            + (size * changes[(own, k)] / slices[t].readings[row.position].sigma)
+                                .powi(2),
+                        sum.1 + 1.0,
+                    );
+                }
+            }
+        }
+        sums.into_iter()
+            .map(|sums| {
+                sums.into_iter()
+                    .map(|(sum, count): (f64, f64)| (sum / count).sqrt())
+                    .fold(0.0, f64::max)
+            })
+            .collect()
+    }
+}
+
+/// The `k`th of `count` snapshots that are spread over a history, in order, and not all at one time of day.
+pub(super) fn sampled(k: usize, count: usize, snapshots: usize) -> usize {
+    let (first, end) = (k * snapshots / count, (k + 1) * snapshots / count);
+    first + ((k as f64 * std::f64::consts::FRAC_1_SQRT_2).fract() * (end - first) as f64) as usize
+}
+
+fn pick(candidate: &Candidate, odds: f64, amount: f64, note: Note) -> Pick {
+    let Candidate { subjects, says, cost, change, .. } = candidate;
+    Pick {
+        subjects: subjects.clone(),
+        says: says.clone(),
+        change: change(amount),
+        cost: *cost,
+        odds,
+        note,
+    }
+}
+
+/// The note on a correction, from the logarithms of the odds of its rivals and of the records against it.
+pub(super) fn note<'a>(
+    rivals: impl Iterator<Item = (&'a String, f64)>,
+    records: f64,
+    effect: f64,
+) -> Note {
+    let mut rivals: Vec<(&String, f64)> = rivals.collect();
+    rivals.sort_by(|one, other| other.1.total_cmp(&one.1));
+    let top = rivals.first().map_or(0.0, |first| first.1).max(records).max(0.0);
+    let whole: f64 = rivals
+        .iter()
+        .map(|rival| rival.1)
+        .chain([0.0, records])
+        .map(|odds| (odds - top).exp())
+        .sum();
+    let named = rivals.iter().filter(|rival| (rival.1 - top).exp() > NAMED_RIVAL).take(MOST_RIVALS);
+    Note {
+        confidence: (-top).exp() / whole,
+        effect,
+        rivals: named.map(|rival| rival.0.clone()).collect(),
+    }
+}

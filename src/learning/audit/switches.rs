@@ -1,0 +1,331 @@
+//! Switches and capacitors in other states than filed, throughout or for a time.
+//!
+//! A *target* is a state of them all. Its flow is solved in each snapshot, and the likeliest times for it are the
+//! best path through the snapshots, on which each change has a cost.
+
+use std::collections::BTreeSet;
+
+use super::{
+    candidate::{Candidate, Case, Column, Family, rarity, subject},
+    form::along,
+    hypothesis::Change,
+    screen::{Screen, sampled},
+    topology::operations,
+};
+use crate::{
+    error::Result,
+    learning::{
+        FindingKind,
+        circuit::{Circuit, Plan, Toggle},
+        dense::{Matrix, map_all},
+        filter::{Frame, Setting, Smoothed, Step, wrapped},
+        fit::Watch,
+        problem::{Problem, Timeline},
+    },
+    metering::Quantity,
+};
+
+/// So many targets are followed through the whole history. They are chosen, a batch at a time, in a few snapshots.
+const SHORTLIST: usize = 16;
+const BATCH: usize = 128;
+const SAMPLED: usize = 48;
+/// The targets are one operation away from so many of the most frequent states.
+const MOST_ORIGINS: usize = 3;
+/// The steps in which the share of a change that the constants have absorbed is tried.
+const SHARES: usize = 10;
+
+struct Target {
+    toggles: Vec<Toggle>,
+    /// For each snapshot, the change of each reading, and the log-likelihood's slope and curvature along that.
+    changes: Vec<Vec<f64>>,
+    evidence: Vec<[f64; 2]>,
+}
+
+pub(super) struct Switches<'a> {
+    setting: Setting<'a>,
+    /// The costs of a thing that is ever toggled, and of each change in time.
+    costs: [f64; 2],
+    targets: Vec<Target>,
+    /// Each a target and the snapshots in which it holds.
+    probes: Vec<(usize, Vec<bool>)>,
+}
+
+pub(super) fn toggle_subject(problem: &Problem, toggle: Toggle) -> String {
+    match toggle {
+        Toggle::Branch(branch) => {
+            subject(FindingKind::Switch, &problem.calibration.branch_names[branch])
+        }
+        Toggle::Shunts(bus) => subject(FindingKind::Capacitor, &problem.plan.grid.buses()[bus].id),
+    }
+}
+
+fn differing(one: &[Toggle], other: &[Toggle]) -> Vec<Toggle> {
+    let [one, other] = [one, other].map(|toggles| toggles.iter().copied().collect::<BTreeSet<_>>());
+    one.symmetric_difference(&other).copied().collect()
+}
+
+impl<'a> Switches<'a> {
+    pub fn new(case: &Case<'a>, watch: &mut Watch) -> Result<Self> {
+        let Setting { problem, timeline, tracks, .. } = case.setting;
+        let (grid, told) = (&problem.plan.grid, case.history.read_toggles(&problem.plan.grid));
+        let mut origins: Vec<usize> = (0..timeline.switchings.len()).collect();
+        origins.sort_by_cached_key(|&origin| {
+            std::cmp::Reverse(
+                timeline.slices.iter().filter(|slice| slice.switching == origin).count(),
+            )
+        });
+        let mut targets = BTreeSet::new();
+        for toggled in origins.iter().take(MOST_ORIGINS).map(|&origin| &timeline.switchings[origin])
+        {
+            let untold =
+                |toggles: &Vec<Toggle>| toggles.iter().all(|toggle| !told.contains(toggle));
+            targets.extend(
+                operations(grid, &problem.calibration.sections, toggled)
+                    .into_iter()
+                    .filter(untold)
+                    .map(|one| differing(toggled, &one)),
+            );
+            targets.extend((origins.len() > 1).then(|| toggled.clone()));
+        }
+        let mut targets: Vec<Vec<Toggle>> = targets.into_iter().collect();
+        let costs = [0.75 * rarity(targets.len()), 1.0 + (timeline.slices.len() as f64).ln()];
+        if targets.len() > SHORTLIST {
+            let count = SAMPLED.min(timeline.slices.len());
+            let sample = || (0..count).map(|k| sampled(k, count, timeline.slices.len()));
+            let timeline = Timeline {
+                slices: sample().map(|t| timeline.slices[t].clone()).collect(),
+                switchings: timeline.switchings.clone(),
+            };
+            let tracks: Vec<_> = sample().map(|t| tracks[t].clone()).collect();
+            let (setting, mut ranked) =
+                (Setting { timeline: &timeline, tracks: &tracks, ..case.setting }, Vec::new());
+            for batch in targets.chunks(BATCH) {
+                let screen = Screen::new(
+                    setting,
+                    vec![Box::new(Switches::of(setting, [0.0, costs[1] / 2.0], batch))],
+                    &mut |_| watch(0),
+                )?;
+                for (candidate, gain) in screen
+                    .form(case)
+                    .into_iter()
+                    .flat_map(|form| screen.candidates.iter().zip(form.gains(&[])))
+                {
+                    if let Change::Switching(toggles, _) = (candidate.change)(1.0) {
+                        ranked.push((gain.odds, toggles));
+                    }
+                }
+            }
+            ranked.sort_by(|one, other| other.0.total_cmp(&one.0));
+            let mut seen = BTreeSet::new();
+            targets = ranked
+                .into_iter()
+                .map(|ranked| ranked.1)
+                .filter(|toggles| seen.insert(toggles.clone()))
+                .take(SHORTLIST)
+                .collect();
+        }
+        Ok(Self::of(case.setting, costs, &targets))
+    }
+
+    /// The flows are those of the filed grid, as the calibration may have bent itself to a wrong state. A target
+    /// that cannot carry the loads is left out.
+    fn of(setting: Setting<'a>, costs: [f64; 2], targets: &[Vec<Toggle>]) -> Self {
+        let (problem, Timeline { slices, switchings }) = (setting.problem, setting.timeline);
+        let adjustments =
+            problem.plan.taps.iter().map(|&tap| problem.plan.adjustments[tap].clone()).collect();
+        let plan = Plan {
+            adjustments,
+            taps: (0..problem.plan.taps.len()).collect(),
+            ..problem.plan.clone()
+        };
+        // The readings of the snapshots that are `wanted`, under some toggles.
+        let predict = |toggles: &[Toggle],
+                       wanted: &dyn Fn(usize) -> bool|
+         -> Option<Vec<Vec<f64>>> {
+            let sensors = problem.channels.iter().map(|channel| &channel.sensor);
+            let (circuit, mut drives) = (
+                Circuit::new(&plan, &vec![0.0; plan.taps.len()], toggles, sensors).ok()?,
+                Vec::new(),
+            );
+            let mut all = vec![Vec::new(); slices.len()];
+            for t in (0..slices.len()).filter(|&t| wanted(slices[t].switching)) {
+                let point = Some(circuit.solve(&plan, setting.tracks[t].inputs.clone(), &drives))
+                    .filter(|point| !point.is_strained)?;
+                all[t].extend(slices[t].readings.iter().map(|reading| {
+                    let gauge = circuit.gauges[reading.channel]
+                        .as_ref()
+                        .filter(|_| problem.meters[reading.channel].input.is_none());
+                    gauge.map_or(0.0, |gauge| {
+                        gauge.read(&gauge.local(&point.signals, &point.inputs), reading.axis).0
+                    })
+                }));
+                drives = point.drives;
+            }
+            Some(all)
+        };
+        let present: Vec<_> = (0..switchings.len())
+            .filter(|_| !targets.is_empty())
+            .map(|own| predict(&switchings[own], &|other| other == own))
+            .collect();
+        let target = |index: usize| {
+            let mut changes = predict(&targets[index], &|own| switchings[own] != targets[index])?;
+            for (t, changes) in changes.iter_mut().enumerate() {
+                for ((change, now), reading) in changes
+                    .iter_mut()
+                    .zip(&present[slices[t].switching].as_ref()?[t])
+                    .zip(&slices[t].readings)
+                {
+                    let is_angle = problem.channels[reading.channel].sensor.quantity
+                        == Quantity::VoltageAngleDeg;
+                    *change = if is_angle { wrapped(*change - now) } else { *change - now };
+                }
+            }
+            Some(Target {
+                toggles: targets[index].clone(),
+                changes,
+                evidence: vec![[0.0; 2]; slices.len()],
+            })
+        };
+        Self {
+            setting,
+            costs,
+            targets: map_all(targets.len(), target).into_iter().flatten().collect(),
+            probes: Vec::new(),
+        }
+    }
+
+    /// What is toggled in a snapshot, as it is or under a target.
+    fn state<'b>(&'b self, t: usize, target: Option<&'b Target>) -> &'b [Toggle] {
+        let Timeline { slices, switchings } = self.setting.timeline;
+        target.map_or(&switchings[slices[t].switching], |target| &target.toggles)
+    }
+
+    /// The snapshots in which a target is likeliest, by Viterbi's method.
+    fn likeliest_times(&self, target: &Target) -> Vec<bool> {
+        let path = |absorbed: f64| {
+            let (mut best, mut came_from) = ([0.0; 2], Vec::new());
+            for (t, [slope, curvature]) in target.evidence.iter().enumerate() {
+                let state = |t: usize, side: usize| self.state(t, (side == 1).then_some(target));
+                let steps = [0, 1].map(|side| {
+                    let from = [0, 1].map(|before| {
+                        best[before]
+                            - if t > 0 && state(t - 1, before) != state(t, side) {
+                                self.costs[1]
+                            } else {
+                                0.0
+                            }
+                    });
+                    let (before, amount) = (usize::from(from[1] > from[0]), side as f64 - absorbed);
+                    (before, from[before] + amount * slope - amount * amount * curvature / 2.0)
+                });
+                best = steps.map(|step| step.1);
+                came_from.push(steps.map(|step| step.0));
+            }
+            let (mut side, mut when) =
+                (usize::from(best[1] > best[0]), vec![false; came_from.len()]);
+            for t in (0..when.len()).rev() {
+                (when[t], side) = (side == 1 && !target.changes[t].is_empty(), came_from[t][side]);
+            }
+            (best[0].max(best[1]), when)
+        };
+        let paths = (0..SHARES).map(|share| path(share as f64 / SHARES as f64));
+        paths.max_by(|one, other| one.0.total_cmp(&other.0)).map(|path| path.1).unwrap_or_default()
+    }
+
+    /// The cost of a course of states.
+    fn cost<'b>(&self, state: impl Fn(usize) -> &'b [Toggle]) -> f64 {
+        let count = self.setting.timeline.slices.len();
+        let ever: BTreeSet<&Toggle> = (0..count).flat_map(&state).collect();
+        ever.len() as f64 * self.costs[0]
+            + (1..count).filter(|&t| state(t - 1) != state(t)).count() as f64 * self.costs[1]
+    }
+}
+
+impl Family for Switches<'_> {
+    fn survey(&mut self, step: &Step, smoothed: &Smoothed) {
+        let frame = &step.frame;
+        for target in self.targets.iter_mut().filter(|target| !target.changes[frame.t].is_empty()) {
+            let change: Vec<f64> = frame
+                .rows
+                .iter()
+                .map(|row| row.scale * target.changes[frame.t][row.position])
+                .collect();
+            target.evidence[frame.t] = along(smoothed, &change);
+        }
+    }
+
+    fn candidates(&mut self, first: usize) -> Vec<Candidate> {
+        let (problem, mut candidates, mut probes) = (self.setting.problem, Vec::new(), Vec::new());
+        let present = self.cost(|t| self.state(t, None));
+        for (index, target) in self.targets.iter().enumerate() {
+            // Throughout, in place of each present state, and when it is likeliest.
+            let slices = &self.setting.timeline.slices;
+            let mut courses = BTreeSet::from([self.likeliest_times(target)]);
+            for replaced in (0..self.setting.timeline.switchings.len().min(MOST_ORIGINS))
+                .map(Some)
+                .chain([None])
+            {
+                let holds = |t: usize| {
+                    !target.changes[t].is_empty()
+                        && replaced.is_none_or(|replaced| slices[t].switching == replaced)
+                };
+                courses.insert((0..slices.len()).map(holds).collect());
+            }
+            for when in courses.into_iter().filter(|when| when.contains(&true)) {
+                let switched: BTreeSet<Toggle> = (0..when.len())
+                    .filter(|&t| when[t])
+                    .flat_map(|t| differing(self.state(t, None), &target.toggles))
+                    .collect();
+                let says = |&toggle: &Toggle| match (toggle, target.toggles.contains(&toggle)) {
+                    (Toggle::Branch(branch), is_toggled) => {
+                        let is_closed =
+                            problem.plan.grid.branches()[branch].is_closed() != is_toggled;
+                        format!(
+                            "the branch from {} is {}",
+                            problem.calibration.branch_names[branch],
+                            if is_closed { "closed" } else { "open" }
+                        )
+                    }
+                    (Toggle::Shunts(bus), is_off) => format!(
+                        "the shunts at bus {} are {}",
+                        problem.plan.grid.buses()[bus].id,
+                        if is_off { "off" } else { "on" }
+                    ),
+                };
+                let mut says = switched.iter().map(says).collect::<Vec<_>>().join(" and ");
+                if when.contains(&false) {
+                    says += &format!(
+                        " in {} of the snapshots",
+                        when.iter().filter(|holds| **holds).count()
+                    );
+                }
+                let is_of_shunts =
+                    switched.iter().all(|toggle| matches!(toggle, Toggle::Shunts(_)));
+                candidates.push(Candidate::fixed(
+                    if is_of_shunts { FindingKind::Capacitor } else { FindingKind::Switch },
+                    switched.iter().map(|&toggle| toggle_subject(problem, toggle)).collect(),
+                    says,
+                    Column::Probe(first + probes.len()),
+                    self.cost(|t| self.state(t, when[t].then_some(target))) - present,
+                    Change::Switching(target.toggles.clone(), when.clone()),
+                ));
+                probes.push((index, when));
+            }
+        }
+        self.probes = probes;
+        candidates
+    }
+
+    fn fill(&self, frame: &Frame, changes: &mut Matrix, first: usize) {
+        for (probe, (target, _)) in
+            self.probes.iter().enumerate().filter(|(_, (_, when))| when[frame.t])
+        {
+            let own = &self.targets[*target].changes[frame.t];
+            frame
+                .rows
+                .iter()
+                .enumerate()
+                .for_each(|(k, row)| changes[(first + probe, k)] = row.scale * own[row.position]);
+        }
+    }
+}

@@ -1,0 +1,338 @@
+//! Each kind of fault is planted in simulated feeders, and looked for.
+
+use feederscope::{
+    learning::{FindingKind, Learned, Learner, Setting},
+    simulate::{Fault, History},
+    *,
+};
+
+use crate::support::*;
+
+/// In how many of some feeders a fault is reported rightly, and with nothing else.
+fn detected(
+    name: &str,
+    feeders: u64,
+    plant: impl Fn(History) -> History,
+    is_right: impl Fn(&Learned) -> bool,
+) -> usize {
+    let is_detected = |&seed: &u64| {
+        let metering = feeder(14, seed);
+        let learned = learn(&metering, &plant(history(&metering, seed)).run().unwrap());
+        let is_detected = learned.findings().len() == 1 && is_right(&learned);
+        if !is_detected {
+            println!("{name}, seed {seed}: {learned}");
+        }
+        is_detected
+    };
+    let count = (0..feeders).filter(is_detected).count();
+    println!("{name}: {count} of {feeders}");
+    count
+}
+
+/// Whether the first finding is this, with a value within three of its sigmas and a further margin.
+fn says(learned: &Learned, what: &str, value: f64, margin: f64) -> bool {
+    let first = &learned.findings()[0];
+    brief(first) == what
+        && (number(first) - value).abs() <= 3.0 * first.sigma.unwrap_or(0.0) + margin
+}
+
+#[test]
+fn correct_records_get_no_findings() {
+    let accused = (100..140).filter(|&seed| {
+        let metering = if seed % 4 == 0 { street(12, seed) } else { feeder(14, seed) };
+        let learned = learn(&metering, &history(&metering, seed).snapshots(120).run().unwrap());
+        learned.findings().iter().inspect(|finding| println!("seed {seed}: {finding}")).count() > 0
+    });
+    let accused = accused.count();
+    println!("correct records: {accused} of 40 feeders have a finding");
+    assert!(accused <= 2);
+}
+
+#[test]
+fn meters_end_on_their_true_phases() {
+    let (mut right, mut all) = (0, 0);
+    for seed in 0..20 {
+        let metering = street(20, seed);
+        let metered = || (1..=20).filter(|home| home % 8 != 0);
+        // From none to 30 % are wrong.
+        let turn = |home: usize| {
+            if (7 * home + seed as usize) % 20 < seed as usize % 7 {
+                1 + (home + seed as usize) % 2
+            } else {
+                0
+            }
+        };
+        let fault = |home: usize| {
+            Fault::Phases(home.into(), [0, 1, 2].map(|slot| Phase::WYE[(slot + turn(home)) % 3]))
+        };
+        let run = metered()
+            .map(fault)
+            .fold(history(&metering, seed).snapshots(96), History::fault)
+            .run()
+            .unwrap();
+        let learned = learn(&metering, &run);
+        for home in metered() {
+            let at_home = |kind| {
+                found(&learned, kind).into_iter().find(|finding| finding.bus == Some(home.into()))
+            };
+            let phase = at_home(FindingKind::Phase)
+                .map_or(phase_of(home).to_string(), |finding| finding.value.to_string());
+            let is_right = phase == phase_of(home + turn(home)).to_string();
+            let is_marked = at_home(FindingKind::DoubtfulPhase).is_some()
+                || at_home(FindingKind::Phase).is_some_and(|one| one.confidence < 0.9);
+            assert!(is_right || is_marked, "seed {seed}, home {home}: {learned}");
+            (right, all) = (right + usize::from(is_right), all + 1);
+        }
+    }
+    println!("phases: {right} of {all} meters");
+    assert!(100 * right >= 98 * all);
+}
+
+#[test]
+fn a_moved_meter_takes_its_load_along_and_an_unknown_one_is_placed() {
+    let metering = street(12, 1);
+    let turned = |home: usize| Fault::Phases(home.into(), [Phase::B, Phase::C, Phase::A]);
+    let run = history(&metering, 1).snapshots(72).fault(turned(3)).fault(turned(4)).run().unwrap();
+    let learned = Learner::new(metering.grid(), &metering)
+        .unwrap()
+        .unknown_phases([4, 5])
+        .learn(&run.snapshots)
+        .unwrap();
+    let mut phases: Vec<String> = learned
+        .findings()
+        .iter()
+        .map(|one| format!("{} {} {}", brief(one), one.filed, one.value))
+        .collect();
+    phases.sort();
+    assert_eq!(phases, ["phase 3 a b", "phase 4 unknown c", "phase 5 unknown c"]);
+    assert!(learned.corrected_grid().loads().iter().any(|load| load.place == (3, Phase::B).into()));
+    let (estimate, truth) = (learned.estimate(), run.truth[71].load((3, Phase::B)).unwrap().p_kw);
+    assert!((estimate.latest().load((3, Phase::B)).unwrap().p_kw.value / truth - 1.0).abs() < 0.03);
+}
+
+#[test]
+fn a_three_phase_meter_may_be_rotated_or_swapped() {
+    let grid = simulate::RandomFeeder::new(7)
+        .three_phase(true)
+        .voltage_drop_pu(0.08)
+        .seed(3)
+        .build()
+        .unwrap();
+    let metering =
+        Metering::builder(&grid).metered([1, 2, 4, 5, 6]).unmetered([3]).build().unwrap();
+    for order in [[Phase::C, Phase::A, Phase::B], [Phase::A, Phase::C, Phase::B]] {
+        let learned = learn(
+            &metering,
+            &history(&metering, 2)
+                .snapshots(72)
+                .fault(Fault::Phases(5.into(), order))
+                .run()
+                .unwrap(),
+        );
+        let mut moved: Vec<_> = learned
+            .findings()
+            .iter()
+            .map(|one| format!("{} {} {}", brief(one), one.filed, one.value))
+            .collect();
+        moved.sort();
+        let expected = Phase::WYE.into_iter().zip(order).filter(|(filed, real)| filed != real);
+        assert_eq!(
+            moved,
+            expected.map(|(filed, real)| format!("phase 5 {filed} {real}")).collect::<Vec<_>>()
+        );
+    }
+}
+
+#[test]
+fn a_tap_off_its_filed_position_is_named() {
+    let plant = |history: History| history.fault(Fault::Ratio("supply".into(), 0.into(), 1.0125));
+    assert!(
+        detected("ratio", 10, plant, |learned| says(learned, "ratio supply-0", 1.0125, 0.0)) >= 8
+    );
+}
+
+#[test]
+fn a_reversed_or_wrongly_scaled_meter_is_named() {
+    for (site, what, factor) in [
+        (Site::from(6), "meter_scale 6", -1.0),
+        (Site::from(9), "meter_scale 9", 0.5),
+        (Site::flow("supply", 0), "meter_scale supply-0", 1.2),
+    ] {
+        let plant = |history: History| history.fault(Fault::MeterScale(site.clone(), factor));
+        assert!(detected(what, 10, plant, |learned| says(learned, what, factor, 0.0)) >= 8);
+    }
+}
+
+#[test]
+fn a_late_clock_is_named() {
+    let plant = |history: History| history.fault(Fault::LateClock(6.into(), 1));
+    assert!(detected("clock", 10, plant, |learned| says(learned, "clock 6", 3600.0, 0.0)) >= 9);
+}
+
+#[test]
+fn a_voltage_offset_and_an_impedance_beyond_their_tolerances_are_named() {
+    let plant = |history: History| history.fault(Fault::VoltageOffset(6.into(), 0.02));
+    assert!(
+        detected("voltage offset", 10, plant, |learned| says(
+            learned,
+            "voltage_offset 6",
+            0.02,
+            0.005
+        )) >= 9
+    );
+    let plant = |history: History| history.fault(Fault::Impedance(0.into(), 1.into(), 4.0));
+    assert!(
+        detected("impedance", 10, plant, |learned| briefs(learned) == ["impedance 0-1"]
+            && number(&learned.findings()[0]) > 2.0)
+            >= 8
+    );
+}
+
+#[test]
+fn consumption_past_a_meter_is_located() {
+    let is_near = |learned: &Learned| {
+        let first = &learned.findings()[0];
+        let is_named = first.bus == Some(9.into())
+            || first.rivals.iter().any(|rival| rival.ends_with("bus 9"));
+        first.kind == FindingKind::Unaccounted
+            && is_named
+            && (number(first) - 40.0).abs() < 4.0 * first.sigma.unwrap()
+    };
+    assert!(
+        detected(
+            "unaccounted",
+            10,
+            |history| history.fault(Fault::Unaccounted(9.into(), 40.0)),
+            is_near
+        ) >= 7
+    );
+}
+
+#[test]
+fn an_unmetered_solar_plant_is_named_with_or_without_a_metered_one() {
+    let is_named = |learned: &Learned| briefs(learned) == ["generation 7"];
+    assert!(
+        detected(
+            "generation beside a metered plant",
+            10,
+            |history| history.solar(7, 80.0).solar(5, 100.0),
+            is_named
+        ) >= 8
+    );
+    assert!(detected("generation alone", 10, |history| history.solar(7, 120.0), is_named) >= 8);
+}
+
+/// IEEE 34 with a voltage meter at every other bus.
+fn ieee34() -> Metering {
+    let grid = feeders::ieee34();
+    let unmetered = [820, 830, 890, 860];
+    let metered = grid
+        .buses()
+        .iter()
+        .map(|bus| bus.id.clone())
+        .filter(|bus| !unmetered.map(Id::from).contains(bus));
+    Metering::builder(&grid)
+        .metered(metered.skip(1).step_by(2))
+        .unmetered(unmetered)
+        .sensors(Sensor::power(Site::flow(800, 802)))
+        .build()
+        .unwrap()
+}
+
+#[test]
+fn a_regulator_that_moves_unrecorded_is_followed() {
+    let (metering, mut errors, mut named) = (ieee34(), Errors::default(), 0);
+    for seed in 0..6 {
+        let (from, to) = [(814, 850), (852, 832)][seed as usize % 2];
+        let run = history(&metering, seed)
+            .snapshots(144)
+            .interval_s(1800.0)
+            .fault(Fault::MovingTap(from.into(), to.into(), 10.0))
+            .run()
+            .unwrap();
+        let learned = learn(&metering, &run);
+        println!("{learned}");
+        named += usize::from(briefs(&learned) == [format!("moving_tap {from}-{to}")]);
+        errors.0.extend(Errors::of_voltages(&learned.estimate(), &run.truth).0);
+    }
+    println!(
+        "moving tap: {named} of 6, and {:.1} % of the voltages within their intervals",
+        errors.coverage()
+    );
+    assert!(named >= 5 && errors.coverage() >= 90.0);
+}
+
+#[test]
+fn a_capacitor_that_fails_is_named_with_its_hour() {
+    let metering = ieee34();
+    for seed in 0..4 {
+        let run = history(&metering, seed)
+            .snapshots(96)
+            .fault(Fault::ShuntsOff(848.into(), 20 * seed as usize))
+            .run()
+            .unwrap();
+        let learned = learn(&metering, &run);
+        assert_eq!(briefs(&learned), ["capacitor 848"], "{learned}");
+        let since = (seed > 0).then(|| run.snapshots[20 * seed as usize].label.clone());
+        assert_eq!(
+            (&learned.findings()[0].value, &learned.findings()[0].since),
+            (&Setting::Text("off".into()), &since)
+        );
+    }
+}
+
+/// In how many of twenty draws an exchange of a tie and a line of its loop is found, with its hour to within one.
+fn exchanges_found(
+    grid: &Grid,
+    exchanges: &[[(u32, u32); 2]],
+    since: impl Fn(u64) -> usize,
+) -> usize {
+    let voltages = grid.buses().iter().step_by(3).map(|bus| Sensor::voltage(&bus.id));
+    let metering = Metering::builder(grid).sensors(voltages).build().unwrap();
+    let is_found = |&seed: &u64| {
+        let (exchange, since) = (exchanges[seed as usize % exchanges.len()], since(seed));
+        let faults = exchange.map(|(from, to)| Fault::Switched(from.into(), to.into(), since));
+        let run = faults
+            .into_iter()
+            .fold(history(&metering, seed).snapshots(96), History::fault)
+            .run()
+            .unwrap();
+        let learned = learn(&metering, &run);
+        let mut expected = exchange.map(|(from, to)| format!("switch {from}-{to}"));
+        expected.sort();
+        let hour = |label: &Option<String>| {
+            run.snapshots.iter().position(|one| Some(&one.label) == label.as_ref()).unwrap_or(0)
+        };
+        let is_found = briefs(&learned) == expected
+            && learned.findings().iter().all(|finding| hour(&finding.since).abs_diff(since) <= 1);
+        if !is_found {
+            println!("{exchange:?} since {since}: {learned}");
+        }
+        is_found
+    };
+    (0..20).filter(is_found).count()
+}
+
+#[test]
+#[ignore = "needs FEEDERSCOPE_DATA"]
+fn a_tie_and_a_line_of_case33bw_are_exchanged() {
+    let grid = formats::read_grid(std::fs::read(data().join("grids/case33bw.m")).unwrap()).unwrap();
+    let exchanges = [
+        [(21, 8), (7, 8)],
+        [(9, 15), (14, 15)],
+        [(12, 22), (9, 10)],
+        [(18, 33), (32, 33)],
+        [(25, 29), (28, 29)],
+        [(21, 8), (6, 7)],
+        [(9, 15), (12, 13)],
+        [(12, 22), (11, 12)],
+        [(18, 33), (16, 17)],
+        [(25, 29), (26, 27)],
+    ];
+    let counts = [
+        exchanges_found(&grid, &exchanges, |_| 0),
+        exchanges_found(&grid, &exchanges, |seed| 20 + 3 * seed as usize),
+    ];
+    println!("switches: {} of 20 throughout, and {} of 20 with their hour", counts[0], counts[1]);
+    assert!(counts.iter().all(|count| *count >= 19));
+}
