@@ -4,7 +4,9 @@
 
 use feederscope::{
     Accuracy, Snapshot, feeders,
-    formats::{Dialect, MeterExport, Sign, VoltageBasis, read_readings, read_unmetered},
+    formats::{
+        Dialect, MeterExport, ReadingStream, Sign, VoltageBasis, read_readings, read_unmetered,
+    },
 };
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -128,6 +130,32 @@ fn readings() {
 #[test]
 fn unmetered_loads() {
     fuzz(4, UNMETERED, |bytes| read_unmetered(bytes).map(|_| Vec::new()));
+}
+
+#[test]
+fn billed_energy() {
+    let bills = "bus;phase;from;to;kWh\n820;a;01.05.2026;31.05.2026;310,5\n890;;46143;46173;12\n";
+    fuzz(22, bills, |bytes| {
+        for bill in Dialect::new().read_billed_energy(bytes)? {
+            assert!(
+                bill.from_s < bill.to_s && (bill.to_s + bill.energy_kwh).is_finite(),
+                "{bill:?}"
+            );
+        }
+        Ok(Vec::new())
+    });
+}
+
+#[test]
+fn positions_and_unknown_phases_in_a_stream() {
+    let grid = feeders::ieee34();
+    let text =
+        "time,bus,phase,to_bus,quantity,value,sigma\n10:00,814,,850,tap,3,\n10:00,844,,,state,off,
+10:15,822,?,,p_kw,5,1\n";
+    fuzz(23, text, |bytes| {
+        let mut stream = ReadingStream::new(Dialect::new()).for_grid(&grid);
+        Ok([stream.push(bytes)?, stream.finish()?].concat())
+    });
 }
 
 #[test]

@@ -1,8 +1,11 @@
 //! Exports shaped like those of utilities' portals and public data sets, with figures of our own.
 
-use feederscope::formats::{Dialect, Sign};
+use feederscope::{
+    Sensor,
+    formats::{Dialect, Sign},
+};
 
-use super::support::{assert_noted, assert_refused, export, kw, read};
+use super::support::{assert_noted, assert_refused, export, kw, read, values};
 
 const LONDON: &str = "GMT0BST,M3.5.0/1,M10.5.0";
 
@@ -44,6 +47,20 @@ Energy Received time period,Usage Received(Real energy in kilowatt-hours),Readin
         "CUPS;Fecha;Hora;Consumo_kWh;Metodo_obtencion\nA1;14/05/2026;23;2;R\nA1;14/05/2026;24;-1;R\n",
         "Meter,Date,Hour Ending,Kilowatt-hours\nA1,2026-05-14,23:00,2\nA1,2026-05-14,24:00,-1\n",
         "Settlement Date,Settlement Period,A1 kWh,B2 kWh\n2026-05-14,47,1,0\n2026-05-14,48,-0.5,0\n",
+        "Fra;Til;Målenavn;Volum;Enhet;Kvalitet
+2026-05-14T10:00+02:00;2026-05-14T10:15+02:00;KWH 15 Forbruk;0,5;kWh;Målt
+2026-05-14T10:15+02:00;2026-05-14T10:30+02:00;KWH 15 Forbruk;-0,25;kWh;Målt\n",
+        "Mittauspisteen tunnus;Resoluutio;Yksikkötyyppi;Alkuaika;Määrä;Laatu
+A1;PT15M;kWh;2026-05-14T10:00:00Z;0,5;OK\nA1;PT15M;kWh;2026-05-14T10:15:00Z;-0,25;OK\n",
+        "NMI,RegisterCode,StartDate,EndDate,ProfileReadValue,UOM
+A1,9#E1,14/05/2026 10:00:00 AM,14/05/2026 10:29:59 AM,1,kWh\nA1,9#B1,14/05/2026 10:00:00 AM,14/05/2026 10:29:59 AM,0,kWh
+A1,9#E1,14/05/2026 10:30:00 AM,14/05/2026 10:59:59 AM,0,kWh\nA1,9#B1,14/05/2026 10:30:00 AM,14/05/2026 10:59:59 AM,0.5,kWh\n",
+        "Serial Number,Clock,1-0:1.29.0*255 [Wh],1-0:2.29.0*255 [Wh]\nA1,2026-05-14 10:15,500,0\nA1,2026-05-14 10:30,0,250\n",
+        // Dates that have lost their format.
+        "Meter,Date,Time,kWh\nA1,46156,23:45,0.5\nA1,46157,00:00,-0.25\n",
+        "Meter,Date,22:30,23:00,23:30\nA1,46156,1,-0.5,\n",
+        // Only the cells show which column holds the time.
+        "Meter,Gelesen,kW\nA1,2026-05-14 10:00,2\nA1,2026-05-14 10:15,-1\n",
         // Only the cells show which columns hold the meter and the register.
         "Anlage,Time,Art,kW\nA1,10:00,Bezug,2\nA1,10:15,Bezug,0\nA1,10:00,Einspeisung,0\nA1,10:15,Einspeisung,1\n",
     ];
@@ -51,11 +68,46 @@ Energy Received time period,Usage Received(Real energy in kilowatt-hours),Readin
     for text in shapes {
         let table = if text.starts_with("ESIID") {
             "meter,bus\n10440001,2\n"
+        } else if text.starts_with("Fra;") {
+            "meter,bus\nA1,2\n"
         } else {
             "meter,bus\nA1,2\nB2,3\n"
         };
         assert_eq!(kw(&read(&export.clone().meter_table(table), text), 2), "2 -1", "{text}");
     }
+}
+
+#[test]
+fn a_data_frames_index_is_the_time() {
+    let text = ",A1,B2\n2026-05-14 10:00,2,3\n2026-05-14 10:15,4,5\n";
+    let data = export().column("*", "import kW").read(text).unwrap();
+    assert_eq!([kw(&data, 2), kw(&data, 3)], ["2 4", "3 5"]);
+    let two = "Meter,Gelesen,Gesendet,Import kW\nA1,2026-05-14 10:00,2026-05-14 11:00,2\n";
+    assert_refused(&export(), two, "expected a column named time");
+}
+
+#[test]
+fn export_that_is_empty_throughout_is_none_and_a_gap_is_absent() {
+    let text =
+        "Meter,Time,Import kW,Export kW\nA1,10:00,2,\nA1,10:15,3,\nB2,10:00,2,5\nB2,10:15,3,\n";
+    let data = read(&export(), text);
+    assert_eq!([kw(&data, 2), kw(&data, 3)], ["2 3", "-3 -"]);
+    assert_noted(&data, "counts as 0: A1");
+}
+
+#[test]
+fn energy_with_a_sign_goes_before_power_without() {
+    let text = "Meter,Time,Consumption (kWh),Demand (kW)\nA1,10:00,1,9\nA1,10:30,2,9\n";
+    assert_eq!(kw(&read(&export(), text), 2), "2 4");
+}
+
+#[test]
+fn a_voltage_without_a_unit_is_in_volts_if_that_fits() {
+    let export = export().meter_table("meter,bus,nominal_v\nA1,2,240\n");
+    let data = read(&export, "Meter,Time,Avg Voltage\nA1,10:00,246\n");
+    assert_eq!(values(&data, &Sensor::voltage(2)), "1.025");
+    assert_noted(&data, "taken as volts");
+    assert_refused(&export, "Meter,Time,Voltage\nA1,10:00,0.246\n", "check the unit");
 }
 
 #[test]

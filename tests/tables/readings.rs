@@ -206,6 +206,10 @@ fn billed_energy_is_on_the_clock_of_the_readings() {
     let bills = dialect.read_billed_energy(periods).unwrap();
     let days: Vec<_> = bills.iter().map(|bill| (bill.to_s - bill.from_s) / 86_400.0).collect();
     assert_eq!(days, [31.0, 31.0, 7.0, 9.0, 2.5]);
+    let may = |from: &str, to: &str| {
+        dialect.read_billed_energy(format!("bus,from,to,kwh\n1,{from},{to},1\n")).unwrap()
+    };
+    assert_eq!(may("46143", "46173"), may("2026-05-01", "2026-05-31"));
     let message =
         dialect.read_billed_energy("bus,from,to,kwh\n7,2026-06-02,2026-06-01,1\n").unwrap_err();
     assert!(message.to_string().contains("line 2: its period must end"), "{message}");

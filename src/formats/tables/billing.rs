@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 use super::{
     Dialect,
     cell::Ids,
-    clock::{Clock, DAY_S, bare_date},
+    clock::{Clock, DAY_S, bare_date, numbered_day},
     site::{BUS, PHASE, phase},
     table::{Table, is_named},
 };
@@ -71,8 +71,13 @@ impl Dialect {
         let (mut bills, mut written) = (Vec::new(), Vec::new());
         let mut rows = table.rows();
         while let Some(row) = rows.next()? {
+            let days = bounds.map(|column| numbered_day(row.cell(column)));
+            let texts = match &days {
+                [Some(from), Some(to)] => [from.as_str(), to.as_str()],
+                _ => [row.filled(bounds[0])?, row.filled(bounds[1])?],
+            };
             for (end, column) in bounds.into_iter().enumerate() {
-                let time = clock.enter(row.filled(column)?, row.line, false, None);
+                let time = clock.enter(texts[end], row.line, false, None);
                 let time = time.map_err(|cause| row.cell_error(column, cause))?;
                 clock.push((2 * bills.len() + end) as u32, (time, None));
             }
@@ -81,8 +86,8 @@ impl Dialect {
                 energy_kwh.ok_or_else(|| row.cell_error(energy, "expected a finite number"))?;
             let place = Place::new(ids.read(row.filled(bus)?), phase(&row, phases)?);
             bills.push(Bill { place, from_s: f64::NAN, to_s: f64::NAN, energy_kwh });
-            let end = bare_date(row.cell(bounds[1]));
-            written.push((row.line, !end.contains(':') && end.parse::<f64>().is_err()));
+            let is_date = !bare_date(texts[1]).contains(':') && texts[1].parse::<f64>().is_err();
+            written.push((row.line, is_date));
         }
         if bills.is_empty() {
             return Err(table.empty());

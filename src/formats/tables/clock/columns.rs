@@ -1,5 +1,7 @@
 //! The columns that say when a row was read, and over which interval.
 
+use std::borrow::Cow;
+
 use super::{
     Clock, LEAST_UNIX_TIME_S,
     stamp::{self, Stamp},
@@ -41,12 +43,15 @@ const END: u8 = 2;
 const OF_DAY: u8 = 4;
 const OF_CLOCK: u8 = 8;
 const WORDS: [(u8, &str); 5] = [
-    (START, "start starting begin beginning beginn from van von début debut du inicio desde fra"),
-    (END, "end ending ende stop to until tot bis eind fin au à hasta til"),
+    (
+        START,
+        "start starting begin beginning beginn from van von début debut du inicio desde fra från alku",
+    ),
+    (END, "end ending ende stop to until tot bis eind fin au à hasta til till loppu"),
     (OF_DAY, "date day datum dag tag fecha jour dato"),
     (
         OF_CLOCK,
-        "time timestamp stamp tijd tijdstip zeit uhrzeit zeitstempel zeitpunkt heure horodate hora hour messzeitpunkt",
+        "time timestamp stamp tijd tijdstip zeit uhrzeit zeitstempel zeitpunkt heure horodate hora hour messzeitpunkt clock ts aika",
     ),
     (
         0,
@@ -136,10 +141,17 @@ pub(crate) fn split_range(text: &str) -> Option<[&str; 2]> {
     (start.contains(':') && end.contains(':')).then(|| [start.trim(), end.trim()])
 }
 
-/// A date without the midnight that spreadsheets and data frames add to it.
-pub(crate) fn bare_date(cell: &str) -> &str {
+/// A date without the midnight that spreadsheets and data frames add to it. A day number is spelt out.
+pub(crate) fn bare_date(cell: &str) -> Cow<'_, str> {
     let ends = [" 00:00", " 00:00:00", "T00:00:00", " 0:00"];
-    ends.iter().find_map(|end| cell.strip_suffix(end)).unwrap_or(cell)
+    let date = ends.iter().find_map(|end| cell.strip_suffix(end)).unwrap_or(cell);
+    numbered_day(date).map_or(date.into(), Cow::Owned)
+}
+
+/// The date of a spreadsheet's whole day number, such as `46174`.
+pub(crate) fn numbered_day(cell: &str) -> Option<String> {
+    let days = cell.replacen(',', ".", 1).parse::<f64>().ok().filter(|days| days.fract() == 0.0)?;
+    Some(super::spreadsheet_time(days)?.date().to_string())
 }
 
 impl Source {
@@ -147,7 +159,7 @@ impl Source {
     fn text<'a>(self, row: &Row<'_>, time: &'a str, joined: &'a mut String) -> Result<&'a str> {
         match self.date {
             Some(date) if is_time_of_day(time) => {
-                joined.extend([bare_date(row.filled(date)?), " ", time]);
+                joined.extend([&*bare_date(row.filled(date)?), " ", time]);
                 Ok(joined)
             }
             _ => Ok(time),
@@ -198,7 +210,17 @@ impl TimeColumns {
         let by_day = day.map(|time| Source { time, date: None });
         let clocked =
             [0, END, START].into_iter().find_map(|edge| find(edge, false).and(source(edge)));
+        // In an export, the only column of dates with times is the time, whatever its name is.
+        let by_cells = || {
+            let mut dated = (0..table.names.len()).filter(|&column| {
+                cell(column).contains(':')
+                    && matches!(stamp::parse(cell(column)), Some(Stamp::Clock { day: Some(_), .. }))
+            });
+            let time = dated.next().filter(|_| reads_bounds && dated.next().is_none())?;
+            Some(Source { time, date: None })
+        };
         let stamp = (named.or(clocked).or(by_day).or(source(END)).or(source(START)))
+            .or_else(by_cells)
             .ok_or_else(|| table.missing("time"))?;
 
         let mut edge = edge_of(stamp.time);
@@ -271,8 +293,13 @@ impl TimeColumns {
         row: &Row<'_>,
         elapsed_s: f64,
     ) -> Result<u32> {
-        (clock.enter_elapsed(bare_date(row.filled(self.time())?), elapsed_s, row.line, self.offset))
-            .map_err(|cause| row.cell_error(self.time(), cause))
+        (clock.enter_elapsed(
+            &bare_date(row.filled(self.time())?),
+            elapsed_s,
+            row.line,
+            self.offset,
+        ))
+        .map_err(|cause| row.cell_error(self.time(), cause))
     }
 
     /// Enters a row's time, and returns it with the start and the end of its interval.

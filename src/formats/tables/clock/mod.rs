@@ -18,7 +18,9 @@ use self::{
 };
 pub(super) use self::{
     align::{Timeline, Times, median},
-    columns::{DATE, Edge, TIME, TimeColumns, bare_date, is_time, split_range, time_of_day},
+    columns::{
+        DATE, Edge, TIME, TimeColumns, bare_date, is_time, numbered_day, split_range, time_of_day,
+    },
 };
 use super::{DateOrder, Dialect, cell::quote};
 use crate::error::{Error, Result};
@@ -252,13 +254,10 @@ impl<'a> Clock<'a> {
         let offset = self.has_implied_offset.then_some(0);
         let as_date = |written: &Written| {
             let Stamp::Number(days) = written.stamp else { return None };
-            let seconds = Some(days).filter(|days| SPREADSHEET_DAYS.contains(days))? * DAY_S;
-            let time = SPREADSHEET_EPOCH
-                .checked_add(SignedDuration::from_secs(seconds.round() as i64))
-                .ok()?;
+            let time = spreadsheet_time(days)?;
             let day =
                 Day { year: time.year(), parts: [time.month(), time.day()], order_is_open: false };
-            Some(Stamp::Clock { day: Some(day), seconds: seconds.round() % DAY_S, offset })
+            Some(Stamp::Clock { day: Some(day), seconds: (days * DAY_S).round() % DAY_S, offset })
         };
         let has_long_fraction = |written: &Written| {
             written.text.split_once(['.', ',']).is_some_and(|parts| parts.1.len() > 3)
@@ -380,6 +379,12 @@ impl<'a> Clock<'a> {
         }
         Ok(())
     }
+}
+
+/// The moment of a spreadsheet's day number, to the second, if it lies in this century.
+fn spreadsheet_time(days: f64) -> Option<DateTime> {
+    let seconds = Some(days).filter(|days| SPREADSHEET_DAYS.contains(days))? * DAY_S;
+    SPREADSHEET_EPOCH.checked_add(SignedDuration::from_secs(seconds.round() as i64)).ok()
 }
 
 /// So many seconds as `hh:mm`.

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// Names of a column of meters, in order of preference.
-pub(super) const METER: [&str; 36] = [
+pub(super) const METER: [&str; 39] = [
     "meter",
     "meter_id",
     "meter_number",
@@ -56,6 +56,9 @@ pub(super) const METER: [&str; 36] = [
     "code_ean",
     "compteur",
     "identifiant_prm",
+    "målepunkt_id",
+    "mittauspisteen_tunnus",
+    "meter_uid",
 ];
 
 /// The first cells of other rows above the header that may name a single meter.

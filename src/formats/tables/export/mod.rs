@@ -299,6 +299,12 @@ impl MeterExport {
         let mut snapshots = std::mem::take(&mut timeline.snapshots);
         let rows = Rows { collected: &collected, timeline: &timeline };
         let mut tracks = rows.tracks(&roster.meters, &mut notes)?;
+        let consumers: Vec<_> = (roster.meters.iter().zip(&mut tracks))
+            .filter_map(|(meter, tracks)| net::drop_empty_exports(tracks).then_some(&meter.id))
+            .collect();
+        notes.extend((!consumers.is_empty()).then(|| {
+            format!("meters whose export is empty throughout, and counts as 0: {}", list(consumers))
+        }));
         Converter { export: self, rows, is_at_ends }.run(
             &roster.meters,
             &mut tracks,

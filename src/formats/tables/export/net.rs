@@ -26,6 +26,26 @@ pub(super) struct Channel {
 /// A register, with its value at one snapshot if it has a row there.
 type Term<'a> = (&'a Track<'a>, Option<Sample>);
 
+/// Drops a meter's export registers if they are empty throughout while it has import, as a consumer's are in
+/// many exports. Returns whether it did.
+pub(super) fn drop_empty_exports(tracks: &mut Vec<Track<'_>>) -> bool {
+    let reading = |track: &Track<'_>| (track.column.quantity, track.column.phase);
+    let filled = |sign: Sign| -> Vec<_> {
+        let has_value = |track: &&Track<'_>| {
+            track.column.sign == Some(sign) && track.samples.iter().any(|one| !one.value.is_nan())
+        };
+        tracks.iter().filter(has_value).map(reading).collect()
+    };
+    let (imports, exports, count) =
+        (filled(Sign::Consumption), filled(Sign::Generation), tracks.len());
+    tracks.retain(|track| {
+        track.column.sign != Some(Sign::Generation)
+            || exports.contains(&reading(track))
+            || !imports.contains(&reading(track))
+    });
+    tracks.len() < count
+}
+
 /// The channels that a meter has some value in.
 pub(super) fn channels(
     tracks: &[Track<'_>],

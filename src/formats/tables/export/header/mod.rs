@@ -149,6 +149,11 @@ pub(super) fn names_register(cell: &str) -> bool {
     cell.len() > 1 && !is_date && wording.unknown.is_none() && wording.words.iter().any(is_telling)
 }
 
+/// Whether a name has a word for voltage.
+pub(super) fn names_voltage(name: &str) -> bool {
+    Wording::of(name, true).words.contains(&Word::Names(V))
+}
+
 /// The unit of power or energy that a text mentions, as it spells it.
 pub(super) fn unit_in(text: &str) -> Option<String> {
     let is_unit =

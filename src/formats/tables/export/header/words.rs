@@ -59,18 +59,24 @@ const WORDS: &[(Word, &str)] = &[
     (Word::Unit(Q, Form::Energy, 1e-3), "varh"),
     (Word::Unit(Q, Form::Energy, 1.0), "kvarh"),
     (Word::Unit(Q, Form::Energy, 1e3), "mvarh"),
-    (Word::Names(V), "voltage u vm vrms urms spannung spanning tension"),
+    (
+        Word::Names(V),
+        "voltage u vm vrms urms spannung spanning tension tensión tensão tensione spenning",
+    ),
     (Word::Names(I), "current i irms"),
     (Word::Names(P), "active real p actief actieve wirk activa"),
     (Word::Names(Q), "reactive q reactief reactieve réactive blind reactiva"),
-    (Word::AnyPower, "power energy energie leistung arbeit vermogen"),
+    (
+        Word::AnyPower,
+        "power energy energie leistung arbeit vermogen énergie energia energía puissance potencia",
+    ),
     (
         Word::Direction(Sign::Consumption),
-        "import imported imp consumption consumed load usage delivered del inductive ind lagging lag plus forward afname verbruik levering bezug verbrauch inductief induktiv consommation soutirage consumo offtake prélèvement prelevement netzbezug forbruk forbrug",
+        "import imported imp consumption consumed load usage delivered del inductive ind lagging lag plus forward afname verbruik levering bezug verbrauch inductief induktiv consommation soutirage consumo offtake prélèvement prelevement netzbezug forbruk forbrug förbrukning kulutus consommée",
     ),
     (
         Word::Direction(Sign::Generation),
-        "export exported exp generation generated production produced injection injected feedin received rec capacitive cap leading lead minus reverse injectie teruglevering einspeisung capacitief kapazitiv surplus netzeinspeisung erzeugung productie produksjon",
+        "export exported exp generation generated production produced injection injected feedin received rec capacitive cap leading lead minus reverse injectie teruglevering einspeisung capacitief kapazitiv surplus netzeinspeisung erzeugung productie produksjon produktion tuotanto injeção vertido",
     ),
     (Word::Basis(VoltageBasis::LineToLine), "ll linetoline phasetophase lineline"),
     (
@@ -92,7 +98,7 @@ const WORDS: &[(Word, &str)] = &[
         "net total sum avg average mean rms magnitude instantaneous inst demand measured",
     ),
     (Word::Filler, "value reading read meter phase in per positive"),
-    (Word::Filler, "volume quantity amount wert waarde electric electricity"),
+    (Word::Filler, "volume quantity amount wert waarde electric electricity registado"),
     (tariff(1), "t1 tariff1 tarif1 tarief1 rate1"),
     (tariff(2), "t2 tariff2 tarif2 tarief2 rate2"),
     (tariff(3), "t3 tariff3 tarif3 tarief3 rate3"),

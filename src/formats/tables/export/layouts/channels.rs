@@ -41,12 +41,18 @@ pub(super) fn select(
         };
         let (covered, rest): (Vec<_>, Vec<_>) =
             alike.iter().copied().partition(|found| is_covered(&found.1));
-        // Power is the reading itself. Energy stands in for it, unless only energy has both directions.
+        // Power is the reading itself. Energy stands in for it, unless only energy has both directions,
+        // or has a sign at all.
         let (mut spare, mut used): (Vec<_>, Vec<_>) =
             rest.into_iter().partition(|found| found.1.form == Form::Energy);
         let signs =
             |columns: &[(usize, Column)]| columns.chunk_by(|a, b| a.1.sign == b.1.sign).count();
-        if used.is_empty() || (signs(&used) == 1 && used[0].1.sign.is_some() && signs(&spare) == 2)
+        let lack_signs = |columns: &[(usize, Column)]| {
+            export.sign.is_none() && columns.iter().any(|found| found.1.lacks_sign())
+        };
+        if used.is_empty()
+            || (signs(&used) == 1 && used[0].1.sign.is_some() && signs(&spare) == 2)
+            || (lack_signs(&used) && !spare.is_empty() && !lack_signs(&spare))
         {
             std::mem::swap(&mut used, &mut spare);
         }

@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-pub(super) const VALUE: [&str; 13] = [
+pub(super) const VALUE: [&str; 17] = [
     "value",
     "read_value",
     "reading_value",
@@ -33,8 +33,12 @@ pub(super) const VALUE: [&str; 13] = [
     "waarde",
     "valeur",
     "valor",
+    "volum",
+    "mængde",
+    "määrä",
+    "profile_read_value",
 ];
-pub(super) const REGISTER: [&str; 25] = [
+pub(super) const REGISTER: [&str; 27] = [
     "register",
     "register_id",
     "register_name",
@@ -57,12 +61,26 @@ pub(super) const REGISTER: [&str; 25] = [
     "consumption_surplus_generation",
     "registre",
     "registro",
+    "målenavn",
+    "grandeur_métier",
     "nmi_suffix",
     "suffix",
     TYPE,
 ];
-pub(super) const UNIT: [&str; 8] =
-    ["unit", "units", "uom", "unit_of_measure", "eenheid", "einheit", "unité", "unidad"];
+pub(super) const UNIT: [&str; 12] = [
+    "unit",
+    "units",
+    "uom",
+    "unit_of_measure",
+    "eenheid",
+    "einheit",
+    "unité",
+    "unidad",
+    "enhet",
+    "enhed",
+    "måleenhed",
+    "yksikkötyyppi",
+];
 
 /// The name of a column that as often holds a kind of customer as a register.
 pub(super) const TYPE: &str = "type";

@@ -42,6 +42,8 @@ pub(super) fn recognises(text: &str) -> bool {
 /// What a suffix such as `E1` says: the words for its register, and its circuit. `E` is what the grid exports
 /// to the customer.
 pub(super) fn suffix(text: &str) -> Option<(&'static str, Part)> {
+    // Retailers put the meter's number before it, as in `700123#E1`.
+    let text = text.rsplit_once('#').map_or(text, |parts| parts.1);
     let [letter, circuit @ b'1'..=b'9'] = *text.as_bytes() else { return None };
     let words = match letter {
         b'E' => "active import",

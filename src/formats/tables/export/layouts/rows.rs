@@ -15,7 +15,7 @@ use crate::{
         export::{
             ANY_COLUMN,
             collect::{Collector, Register, Registers},
-            header::{self, Meaning, NO_UNIT},
+            header::{self, Meaning, NO_UNIT, names_voltage},
             meters::MeterColumns,
         },
         table::{Table, is_named},
@@ -83,7 +83,24 @@ impl Values {
         let can_describe = any_name.is_some() || !naming.columns.is_empty();
         let (mut found, mut described, mut unused) = (Vec::new(), Vec::new(), Vec::new());
         for column in free {
-            match header::meaning(&full_name(column), has_vb) {
+            // Volts are safe to assume, as a meter that never reads near 1 pu is refused.
+            let in_volts = || match header::meaning(&format!("{} V", full_name(column)), has_vb) {
+                Meaning::Reads(meaning) if naming.columns.is_empty() => Some(meaning),
+                _ => None,
+            };
+            let meaning = match header::meaning(&full_name(column), has_vb) {
+                Meaning::Unclear(cause)
+                    if cause == NO_UNIT && names_voltage(&table.names[column]) =>
+                {
+                    in_volts().map_or(Meaning::Unclear(cause), |meaning| {
+                        let remark = "voltages without a unit, taken as volts";
+                        collector.notes.add(remark, quote(&table.names[column]));
+                        Meaning::Reads(meaning)
+                    })
+                }
+                meaning => meaning,
+            };
+            match meaning {
                 Meaning::Reads(meaning) => found.push((column, meaning)),
                 Meaning::Unclear(cause) if can_describe && cause == NO_UNIT => {
                     described.push(column)

@@ -190,8 +190,14 @@ impl Duration {
         let first = rows.next().ok()??;
         free.iter().find_map(|&column| {
             let name = key(&format!("{} {}", table.names[column], table.units[column]));
-            let stems =
-                ["intervallength", "intervalduration", "interval", "duration", "resolution"];
+            let stems = [
+                "intervallength",
+                "intervalduration",
+                "interval",
+                "duration",
+                "resolution",
+                "resoluutio",
+            ];
             let unit = stems.iter().find_map(|stem| name.strip_prefix(stem))?;
             let (cell, unit_s) = (first.cell(column), header::seconds_in(unit));
             let is_bare = unit_s.is_none() && spelt_duration(cell).is_none();
