@@ -23,6 +23,9 @@ use crate::{
 
 const DEAD_PHASE: &str = "what lies on a phase that no source reaches is left out";
 
+/// Where all loads together drop more than this within a source, a tenth of unbalance shows in a good voltage meter.
+const WEAK_SOURCE_PU: f64 = 0.01;
+
 /// A bus, and its energised nodes.
 #[derive(Clone, Copy)]
 struct At<'a> {
@@ -55,9 +58,20 @@ pub(super) fn grid(circuit: &Circuit, master: &str) -> Result<Grid> {
     let at = |bus: usize| At { bus: &buses[bus], live: levels.live[bus] };
 
     let mut builder = Grid::builder().three_phase(true);
+    let load_kva: f64 = parts.injections.iter().map(|(.., own)| own.power_kva.norm()).sum();
     for &(bus, source, [zero, positive]) in &parts.sources {
+        let kv = buses[bus].nominal_kv;
+        let drop_pu = 1e-3 * load_kva * positive.norm().max(zero.norm()) / (kv * kv);
+        let is_unbalanced = drop_pu > WEAK_SOURCE_PU && feeds_single_phases(&parts, &buses, kv);
+        if is_unbalanced {
+            builder = builder.note(format!(
+                "the loads unbalance the weak source at {}, so an estimate finds each phase's voltage there",
+                buses[bus].id
+            ));
+        }
         let supply = Source::new(&buses[bus].id)
-            .voltage_pu(source.voltage_pu * source.base_kv / buses[bus].nominal_kv)
+            .free_phases(is_unbalanced)
+            .voltage_pu(source.voltage_pu * source.base_kv / kv)
             .angle_deg(source.angle_deg)
             .impedance(Impedance::ohms(positive.re, positive.im))
             .zero_sequence_impedance(Impedance::ohms(zero.re, zero.im));
@@ -91,6 +105,14 @@ pub(super) fn grid(circuit: &Circuit, master: &str) -> Result<Grid> {
                 .filter_map(|(bus, is_used)| is_used.then_some(bus)),
         )
         .build()
+}
+
+/// Whether a voltage level has a load or a branch on fewer than three phases. Else the feeder lies behind a
+/// transformer, through which meters cannot see each of the source's phases.
+fn feeds_single_phases(parts: &Parts, buses: &[Bus], kv: f64) -> bool {
+    let loads = parts.injections.iter().map(|(_, at, own)| (at.bus, own.connection.phases));
+    let branches = parts.series.iter().map(|series| (series.buses[0], series.conductors.len()));
+    loads.chain(branches).any(|(bus, phases)| phases < 3 && buses[bus].nominal_kv == kv)
 }
 
 fn check(series: &Series, live: [u8; 2]) -> Said<()> {
