@@ -186,14 +186,16 @@ pub struct Generator {
     pub bus: Id,
     /// Active power produced.
     pub output_kw: f64,
-    /// The voltage magnitude that it holds, on each phase.
+    /// The voltage magnitude that it holds, on each phase; one from an OpenDSS circuit holds the phases' mean.
     pub voltage_pu: f64,
+    /// The least and the most reactive power produced. With them, each phase has an equal share of it.
+    pub(crate) limits_kvar: Option<[f64; 2]>,
 }
 
 impl Generator {
     /// A generator that produces `output_kw` and holds `voltage_pu`.
     pub fn new(bus: impl Into<Id>, output_kw: f64, voltage_pu: f64) -> Self {
-        Self { bus: bus.into(), output_kw, voltage_pu }
+        Self { bus: bus.into(), output_kw, voltage_pu, limits_kvar: None }
     }
 }
 

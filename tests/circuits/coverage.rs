@@ -15,13 +15,17 @@ const DRAWS: u64 = 12;
 /// How far a load is from its filed power, which is its forecast.
 const SPREAD: f64 = 0.25;
 
+/// The share of the filed loads that is drawn. With its taps as filed, the 8500-node feeder cannot carry all of
+/// them as constant powers.
+const LOADING: f64 = 0.7;
+
 /// One customer is all the loads of a bus. Its meter reads each leg, or across both.
 fn assert_covered(name: &str, across_legs: bool) {
     let grid = read_public(name);
     let mut customers = BTreeMap::<&Id, BTreeMap<&Place, (f64, f64)>>::new();
     for load in grid.loads() {
         let filed = customers.entry(&load.place.bus).or_default().entry(&load.place).or_default();
-        *filed = (filed.0 + load.p_kw, filed.1 + load.q_kvar);
+        *filed = (filed.0 + LOADING * load.p_kw, filed.1 + LOADING * load.q_kvar);
     }
     let (mut held, mut all, mut seconds) = (0, 0, [0.0; 3]);
     for seed in 0..DRAWS {

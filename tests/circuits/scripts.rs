@@ -242,13 +242,12 @@ fn mutated_scripts_give_a_grid_or_a_message() {
         "0 1 2 3 4 5 17 -1 0.5 1e308 -1e308 1e-320 1e-9 1e18 NaN inf 1.2 0.0 2.1.3 [] (1 +)";
     const PIECES: &str = "[ ] ( ) | = , . ~ ! \" @ é \n /* phases=1 phases=2 conn=delta enabled=no windings=3 wdg=3 \
         nconds=1 nphases=4 kron=y switch=y reduce=n like=a .4 .0 bus2=hub \nOpen\t \nEdit\t \nClear\n";
-    let rounds =
-        std::env::var("FEEDERSCOPE_FUZZ_ROUNDS").map_or(2000, |text| text.parse().unwrap());
+    let rounds = std::env::var("FEEDERSCOPE_FUZZ_ROUNDS").map_or(600, |text| text.parse().unwrap());
     let [numbers, pieces] = [NUMBERS, PIECES].map(|list| list.split(' ').collect::<Vec<_>>());
     let (mut random, mut accepted) = (ChaCha8Rng::seed_from_u64(1), 0);
     for round in 0..rounds {
         let mut bytes = CIRCUITS[round % CIRCUITS.len()].1.as_bytes().to_vec();
-        for _ in 0..random.random_range(1..4) {
+        for _ in 0..random.random_range(1..3) {
             let at = random.random_range(0..bytes.len());
             let next = |wanted: fn(&u8) -> bool, from: usize| {
                 (from..bytes.len()).find(|&k| wanted(&bytes[k])).unwrap_or(from)

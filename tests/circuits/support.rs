@@ -82,4 +82,4 @@ macro_rules! circuits {
         )),*];
     };
 }
-circuits!("services" "lines" "geometry" "transformers" "injections");
+circuits!("services" "lines" "geometry" "transformers" "injections" "generators");

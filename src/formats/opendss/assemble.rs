@@ -63,9 +63,14 @@ pub(super) fn grid(circuit: &Circuit, master: &str) -> Result<Grid> {
         let kv = buses[bus].nominal_kv;
         let drop_pu = 1e-3 * load_kva * positive.norm().max(zero.norm()) / (kv * kv);
         let is_unbalanced = drop_pu > WEAK_SOURCE_PU && feeds_single_phases(&parts, &buses, kv);
-        if is_unbalanced {
+        if drop_pu > WEAK_SOURCE_PU {
+            let taken = if is_unbalanced {
+                "finds each phase's voltage"
+            } else {
+                "still takes the voltages as balanced"
+            };
             builder = builder.note(format!(
-                "the loads unbalance the weak source at {}, so an estimate finds each phase's voltage there",
+                "the source at {} is weak, and an estimate {taken} there",
                 buses[bus].id
             ));
         }
@@ -177,7 +182,7 @@ fn inject(
     object: &Object,
     parts: &mut Parts,
 ) -> Said<GridBuilder> {
-    let Injection { connection, power_kva, rating_kva, model, response, held_pu } = injection;
+    let Injection { connection, power_kva, rating_kva, model, response, held } = injection;
     if !power_kva.is_finite() {
         return Err("its figures give no finite power; a power factor of 0 needs kvar".into());
     }
@@ -202,18 +207,17 @@ fn inject(
     };
     legs.sort_unstable();
     let is_whole = legs == Phase::WYE;
-    if let Some(held_pu) = held_pu {
+    if let Some((held_pu, limits_kvar)) = held {
         if !is_whole && legs != Phase::DELTA {
             return Err(
                 "a generator that holds its voltage (model 3) must have all three phases".into()
             );
         }
-        parts.remark("generators of model 3 hold their voltage on each phase, without limits of reactive power", object);
-        return Ok(builder.generator(Generator::new(
-            &at.bus.id,
-            -power_kva.re,
-            held_pu * rated_pu(!is_whole),
-        )));
+        if !(limits_kvar.iter().all(|kvar| kvar.is_finite()) && limits_kvar[0] <= limits_kvar[1]) {
+            return Err("its Minkvar and Maxkvar must be finite, and in that order".into());
+        }
+        let generator = Generator::new(&at.bus.id, -power_kva.re, held_pu * rated_pu(!is_whole));
+        return Ok(builder.generator(Generator { limits_kvar: Some(limits_kvar), ..generator }));
     }
 
     let places = if is_whole { vec![None] } else { legs.iter().copied().map(Some).collect() };

@@ -14,6 +14,8 @@ use crate::grid::{LoadModel, response::Below};
 
 /// The most points of a curve that is looked up. Efficiencies and temperature factors have a handful.
 const MOST_POINTS: usize = 1000;
+/// A storage's default rating. It stays the limit of its reactive power until `kVA` is given, whatever `kWrated` is.
+const STORAGE_KW: f64 = 25.0;
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Curve {
@@ -130,7 +132,7 @@ impl Inverter {
     pub fn storage() -> Self {
         Self {
             state: Some(State::Idling),
-            rated_kw: 25.0,
+            rated_kw: STORAGE_KW,
             kva: None,
             cut_out: 0.0,
             ..Self::solar()
@@ -236,7 +238,8 @@ impl Inverter {
         let (mut kw, is_on) = self.available_kw(kva, circuit)?;
         let wanted_kvar = self.kvar.unwrap_or_else(|| reactive(kw, self.power_factor));
         let share = kw.abs() / self.rated_kw;
-        let mut most_kvar = self.most_kvar[usize::from(wanted_kvar > 0.0)].unwrap_or(kva);
+        let mut most_kvar =
+            self.most_kvar[usize::from(wanted_kvar > 0.0)].or(self.kva).unwrap_or(STORAGE_KW);
         if share < self.kvar_from[0] || (self.kvar_needs_power && !is_on) {
             most_kvar = 0.0;
         } else if share < self.kvar_from[1] {
@@ -270,7 +273,7 @@ impl Inverter {
             rating_kva: Some(kva).filter(|&kva| kva > 0.0),
             model,
             response: response(terms, self.band, below),
-            held_pu: None,
+            held: None,
         })
     }
 }

@@ -65,8 +65,8 @@ pub(super) struct Injection {
     pub model: LoadModel,
     /// Its `rated_pu` is left to the caller.
     pub response: Response,
-    /// The voltage that it holds, in per unit of its own.
-    pub held_pu: Option<f64>,
+    /// The voltage that it holds, in per unit of its own, and the limits of the kvar that it produces for that.
+    pub held: Option<(f64, [f64; 2])>,
 }
 
 /// The response of a generator or inverter, from the term of its active and of its reactive power.
@@ -246,7 +246,7 @@ impl Consumer {
             rating_kva: Some(self.transformer_kva).filter(|&kva| kva > 0.0),
             model,
             response,
-            held_pu: None,
+            held: None,
         })
     }
 }
@@ -261,6 +261,7 @@ pub(super) struct Machine {
     model: usize,
     band: (f64, f64),
     held_pu: f64,
+    limits_kvar: [f64; 2],
     is_scaled: bool,
 }
 
@@ -275,6 +276,7 @@ impl Default for Machine {
             model: 1,
             band: (0.9, 1.1),
             held_pu: 1.0,
+            limits_kvar: [-120.0, 120.0],
             is_scaled: true,
         }
     }
@@ -294,12 +296,17 @@ impl Machine {
             "model" => self.model = value.count(1, 7)?,
             "vminpu" => self.band.0 = value.number()?,
             "vmaxpu" => self.band.1 = value.number()?,
+            "minkvar" => self.limits_kvar[0] = value.number()?,
+            "maxkvar" => self.limits_kvar[1] = value.number()?,
             "vpu" => self.held_pu = value.positive()?,
             "status" => self.is_scaled = !value.starts_with('f'),
             _ => self.connection.set(name, value)?,
         }
         if matches!(name, "kw" | "pf") && self.power_factor != 0.0 {
             self.kvar = reactive(self.kw, self.power_factor);
+        }
+        if matches!(name, "kw" | "pf" | "kvar") {
+            self.limits_kvar = [-2.0, 2.0].map(|factor| factor * self.kvar.abs());
         }
         Ok(())
     }
@@ -328,7 +335,7 @@ impl Machine {
                 LoadModel::ConstantPower
             },
             response,
-            held_pu: (self.model == 3).then_some(self.held_pu),
+            held: (self.model == 3).then_some((self.held_pu, self.limits_kvar)),
         })
     }
 }

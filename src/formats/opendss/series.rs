@@ -193,23 +193,32 @@ impl<'a> Series<'a> {
         let square: f64 = star.iter().map(|weight| weight * weight).sum();
         let nodes = self.conductors.iter().fold(0, |mask, conductor| mask | conductor.nodes(end));
         self.conductors.iter_mut().for_each(|conductor| conductor.weights[end][STAR] = 0.0);
+        let along = |ohms: &Dense| -> Complex64 {
+            let pairs = (0..count).flat_map(|i| (0..count).map(move |j| (i, j)));
+            pairs.map(|(i, j)| ohms[(i, j)] * (star[i] * star[j])).sum()
+        };
+        let mut floating = Complex64::ONE;
         if let Some(ohms) = grounding {
             let ohms = ohms * if end == 0 { gains[0] * gains[0] } else { 1.0 };
+            let coils = along(&self.ohms);
             self.ohms = Dense::from_fn(count, |i, j| self.ohms[(i, j)] + ohms * star[i] * star[j]);
-            return;
+            let share = coils / along(&self.ohms);
+            floating = if share.is_finite() { 1.0 - share * share } else { ZERO };
         }
 
-        // For the small shunts, an isolated star point lies at the mean of its nodes.
+        // For the small shunts, an isolated star point lies at the mean of its nodes. A grounded one does so
+        // as far as its grounding, and not the coils, takes up the zero-sequence voltage.
         let siemens = self.shunts[end].siemens;
         let mean =
             |node: usize| f64::from(nodes >> node & 1) / f64::from(nodes.count_ones().max(1));
         for (i, j) in (0..9).map(|k| (k / 3, k % 3)) {
-            self.shunts[end].siemens[i][j] += siemens[i][STAR] * mean(j)
-                + (siemens[STAR][j] + siemens[STAR][STAR] * mean(j)) * mean(i);
+            self.shunts[end].siemens[i][j] += floating
+                * (siemens[i][STAR] * mean(j)
+                    + (siemens[STAR][j] + siemens[STAR][STAR] * mean(j)) * mean(i));
         }
         /// What is left of the second star point of a Yy transformer, once the first is gone, is rounding.
         const GONE: f64 = 1e-20;
-        if square < GONE {
+        if grounding.is_some() || square < GONE {
             return;
         }
         // No current leaves it, so the laws are projected across it, and along it only a unit impedance is left.

@@ -43,6 +43,8 @@ pub(super) struct Control {
     pub output: f64,
     /// `None` where a source or another generator holds the voltage already.
     pub voltage: Option<f64>,
+    /// The least and the most reactive power of each phase, if all of them have limits.
+    pub reactive: Option<[f64; 2]>,
 }
 
 pub(super) struct Holds {
@@ -156,6 +158,7 @@ fn controls(grid: &Grid) -> Result<Vec<Control>> {
         let control = controls.entry(bus).or_insert(Control {
             bus,
             output: 0.0,
+            reactive: Some([0.0; 2]),
             voltage: Some(generator.voltage_pu),
         });
         if control.voltage != Some(generator.voltage_pu) {
@@ -164,8 +167,10 @@ fn controls(grid: &Grid) -> Result<Vec<Control>> {
                 "its generators hold different voltages",
             ));
         }
-        control.output += generator.output_kw
-            / (network.base_kva * f64::from(network.topology.live[bus].count_ones()));
+        let base_kva = network.base_kva * f64::from(network.topology.live[bus].count_ones());
+        control.output += generator.output_kw / base_kva;
+        control.reactive = (control.reactive.zip(generator.limits_kvar))
+            .map(|(sum, own)| [0, 1].map(|k| sum[k] + own[k] / base_kva));
     }
     Ok(controls.into_values().collect())
 }

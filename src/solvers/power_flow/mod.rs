@@ -5,6 +5,7 @@ mod holds;
 mod lu;
 mod newton;
 mod radial;
+mod reactive;
 mod search;
 
 use std::sync::Arc;
@@ -142,11 +143,11 @@ impl PowerFlow {
     /// them, and where. [`Error::NotConverged`] if there is neither a solution nor such evidence.
     /// [`Error::InvalidGrid`] names a bus whose ideal sources or generators ask for different voltages.
     pub fn solve(&self) -> Result<GridState> {
-        let holds = Holds::of(&self.grid)?;
-        let state = match radial::solve(self, &holds) {
-            Some(state) => state,
-            None => search::solve(self, &holds)?,
-        };
+        let state = reactive::solve(self, Holds::of(&self.grid)?)?;
         Ok(GridState::new(self.grid.clone(), self.injecting.clone(), Arc::new(state), 0))
+    }
+
+    fn state(&self, holds: &Holds) -> Result<Vec<Complex64>> {
+        radial::solve(self, holds).map_or_else(|| search::solve(self, holds), Ok)
     }
 }

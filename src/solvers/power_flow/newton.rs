@@ -417,6 +417,9 @@ impl<'a> Newton<'a> {
 
     /// Whether the solution that the last step led to is one that a grid can stay at: no link has more than 90°
     /// across it, and each bus's lowest voltage rises when all set-points do, which at a collapsed one it does not.
+    ///
+    /// The generators take up the change in the losses. In a large grid that change alone, if it all went through
+    /// the source, would pull the source's neighbours down.
     pub fn is_stable(&self, point: &Point) -> bool {
         let (topology, width) = (&self.network.topology, self.network.topology.width);
         let mut values = vec![ZERO; self.matrix.basis.len()];
@@ -425,7 +428,20 @@ impl<'a> Newton<'a> {
                 .for_each(|i| values[self.first_supply + k * width + i] = -supply.phase_voltage(i));
         }
         self.held_nodes().for_each(|(node, _)| values[self.unknown[node] as usize].im = -1.0);
-        let change = self.solve(&values);
+        let mut change = self.solve(&values);
+        if self.held_nodes().next().is_some() {
+            values.fill(ZERO);
+            self.held_nodes().for_each(|(node, _)| values[self.unknown[node] as usize] = ONE);
+            let dispatch = self.solve(&values);
+            let supplied = |change: &[Complex64]| -> f64 {
+                let nodes =
+                    self.holds.supplies.iter().flat_map(|s| s.bus * width..(s.bus + 1) * width);
+                let currents = nodes.zip(&change[self.first_supply..]);
+                currents.map(|(node, current)| (point.voltage[node] * current.conj()).re).sum()
+            };
+            let share = -supplied(&change) / supplied(&dispatch);
+            change.iter_mut().zip(dispatch).for_each(|(own, other)| *own += other * share);
+        }
         let rises = |bus: usize| {
             let nodes = slots(topology.live[bus]).map(|phase| bus * width + phase);
             nodes

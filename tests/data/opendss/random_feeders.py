@@ -254,8 +254,10 @@ class Feeder:
     def generation(self, bus: Bus) -> None:
         place, kw = self.connection(bus)
         reactive = self.pick("pf=1", "pf=-0.95", "pf=0.9", f"kvar={kw / 4:.3f}")
+        # OpenDSS gives a third of its admittance to a generator across two phases.
+        models = (1, 1, 2, 4, 5, 7) if "phases=3" in place or "delta" not in place else (1,)
         kind, text = self.pick(
-            ("Generator", f"kw={kw:.3f} {reactive} model={self.pick(1, 1, 2, 4, 5, 7)}"),
+            ("Generator", f"kw={kw:.3f} {reactive} model={self.pick(*models)}"),
             ("PVSystem", f"kva={kw:.3f} pmpp={kw * self.size(0.8, 1.3):.3f} irrad={self.size(0.1, 1)} {reactive}"),
             ("PVSystem", f"kva={kw:.3f} pmpp={kw:.3f} effcurve=eff %pmpp=80 {reactive}"),
             ("Storage", f"kwrated={kw:.3f} kva={kw:.3f} kwhrated=90 %stored=50 state={self.pick('ch', 'dis', 'idl')}"),

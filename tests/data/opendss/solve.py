@@ -14,6 +14,8 @@ def solve(script: Path) -> str:
     dss.Text.Command("Clear")
     dss.Text.Command("Set DefaultBaseFrequency=60")
     dss.Text.Command(f'Redirect "{script}"')
+    if script.parent.name == "saved":  # Save Circuit leaves this command out.
+        dss.Text.Command("CalcVoltageBases")
     dss.Text.Command("Set ControlMode=off Tolerance=1e-10 MaxIterations=1000")
     dss.Text.Command("Solve")
     if not dss.Solution.Converged():
