@@ -308,15 +308,10 @@ impl<'a> Parts<'a> {
             (0..2).flat_map(|end| (0..count * count).map(move |k| (end, (k / count, k % count))))
         {
             // A conductor that is open at one end takes all its charging from the other.
-            let at = |k: usize| if is_open(end, k) { 1 - end } else { end };
-            if let Some(siemens) =
-                charging.filter(|_| at(i) == at(j) && !is_open(at(i), i) && !is_open(at(j), j))
-            {
-                series.shunts[at(i)].add(
-                    weights(nodes[i][at(i)]),
-                    weights(nodes[j][at(j)]),
-                    siemens[(i, j)] / 2.0,
-                );
+            let is_reached = |&at: &usize| !is_open(at, i) && !is_open(at, j);
+            if let Some((siemens, at)) = charging.zip([end, 1 - end].into_iter().find(is_reached)) {
+                let [row, column] = [i, j].map(|k| weights(nodes[k][at]));
+                series.shunts[at].add(row, column, siemens[(i, j)] / 2.0);
             }
         }
         let phases = carrying.iter().filter(|&&k| nodes[k] != [0, 0]).count();
