@@ -8,7 +8,7 @@ use feederscope::{Observability, feeders::Scenario};
 use crate::{
     Program, Result,
     arguments::{Arguments, flag, option},
-    files, layout,
+    files, layout, tolerances,
 };
 
 /// Says what a layout of meters determines.
@@ -22,6 +22,7 @@ fn command() -> Command {
             option("fewest", "LIMIT", "Search for the fewest snapshots that make it observable, up to LIMIT"),
             flag("critical", "List the sensors whose loss would raise the deficiency"),
             flag("no-precision", "Leave the expected precision out"),
+            tolerances::planning_option(),
             flag("full", "Do not cut long lists short"),
             option("plot", "FILE", "Write a picture of the feeder, as SVG"),
         ]);
@@ -31,6 +32,7 @@ fn command() -> Command {
 fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
     let mut options = Observability::options()
         .snapshots(layout::snapshots(arguments)?)
+        .tolerances(tolerances::for_planning(arguments)?)
         .accuracy(layout::accuracy(arguments)?);
     if arguments.flag("no-precision") {
         options = options.skip_precision(true);

@@ -14,7 +14,7 @@ use crate::{
     arguments::{Arguments, flag, option, usage},
     layout,
     table::{self, Row, cell},
-    terminal,
+    terminal, tolerances,
 };
 
 /// Recommends where to add meters.
@@ -31,6 +31,7 @@ fn command() -> Command {
             option("sites", "IDS", "A smart meter may go to any of these buses, at a cost of 1 [default: any bus]"),
             option("candidates", "FILE", "What may be added: bus[,to_bus][,phase][,kind][,cost]. The kind is smart,\n\
                                           voltage, power or current; with to_bus the meter is on that branch"),
+            tolerances::planning_option(),
         ]);
     layout::declare(layout::declare_aim(command)).after_help(format!(
         "Without --criterion, --rank or --budget it answers all three, with a budget of 3. Without GRID it takes\n\
@@ -103,6 +104,7 @@ fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
     let grid = metering.grid();
     let mut placement = Placement::new(grid, &metering)
         .target(layout::target(arguments, grid)?)
+        .tolerances(tolerances::for_planning(arguments)?)
         .accuracy(layout::accuracy(arguments)?)
         .snapshots(layout::snapshots(arguments)?);
     for ids in arguments.id_lists("sites")? {

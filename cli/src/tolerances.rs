@@ -1,10 +1,11 @@
 //! Tolerances by name.
 
+use clap::Arg;
 use feederscope::{Tolerances, study::StudyError};
 
 use crate::{
     Result,
-    arguments::{Arguments, usage},
+    arguments::{Arguments, option, usage},
 };
 
 type Setter = fn(Tolerances, f64) -> Tolerances;
@@ -38,6 +39,18 @@ pub fn set<'a>(
         tolerances = named.fold(tolerances, |tolerances, one| one.1(tolerances, percent));
     }
     Ok(tolerances)
+}
+
+/// The option of `check` and `place`, which trust the records unless it is given.
+pub(crate) fn planning_option() -> Arg {
+    let help = "Allow for records that are off by so many percent, with the names of `estimate`; the word\n\
+                `typical` takes the defaults of learning. May be repeated [default: all=0]";
+    option("tolerance", "NAME=PCT", help)
+}
+
+/// What that option says.
+pub(crate) fn for_planning(arguments: &Arguments) -> Result<Tolerances> {
+    Ok(read(arguments, Tolerances::exact())?.unwrap_or(Tolerances::exact()))
 }
 
 /// What each `--tolerance` makes of `usual`, if there is any. The word `typical` starts again from learning's defaults.

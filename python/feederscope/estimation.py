@@ -200,7 +200,9 @@ def track(
     Args:
         horizon: The snapshots over which a forecast or a power factor holds. The rest are those of `estimate`.
     """
-    settings = _settings(unmetered, model, branches=branches, horizon=horizon, reject_bad_data=reject_bad_data, follow_steps=follow_steps)
+    settings = _settings(
+        unmetered, model, branches=branches, horizon=horizon, reject_bad_data=reject_bad_data, follow_steps=follow_steps
+    )
     return _run(
         grid,
         readings,
@@ -232,7 +234,9 @@ class Tracker:
         format: Format | None = None,
     ) -> None:
         self._grid, self._format, self._three_phase = as_grid(grid), format, three_phase
-        settings = _settings(unmetered, model, horizon=horizon, reject_bad_data=reject_bad_data, follow_steps=follow_steps)
+        settings = _settings(
+            unmetered, model, horizon=horizon, reject_bad_data=reject_bad_data, follow_steps=follow_steps
+        )
         self._native = _native.Tracker(settings)
 
     def update(self, readings: ReadingsLike) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -95,6 +95,12 @@ def _rows(table: pd.DataFrame, what: str, needed: Sequence[str], optional: Seque
     return rows
 
 
+def _tolerances(given: Mapping[str, float] | str | None) -> tuple[bool, list[tuple[str, float]]]:
+    if isinstance(given, str) and given != "typical":
+        raise InputError(f'tolerances is {given!r}, and must be "typical" or a dictionary of percentages')
+    return given == "typical", list(given.items()) if isinstance(given, Mapping) else []
+
+
 def _layout(
     grid: Grid,
     readings: ReadingsLike,
@@ -110,6 +116,7 @@ def _layout(
         "flow": [(_id(bus), _id(toward)) for bus, toward in flow],
         "loads": None if loads is None else content(loads),
         "three_phase": three_phase,
+        "tolerances": _tolerances(None),
     }
 
 
@@ -129,6 +136,7 @@ def check(
     snapshots: int = 2,
     voltage_error: float = 0.1,
     power_error: float = 0.5,
+    tolerances: Mapping[str, float] | Literal["typical"] | None = None,
     three_phase: bool = False,
     format: Format | None = None,
 ) -> Observability:
@@ -148,12 +156,15 @@ def check(
         snapshots: How many are solved together.
         voltage_error: The sigma of a voltage reading in percent.
         power_error: The same for power and current.
+        tolerances: How far the records may be off, in percent, with the keys of `learn`; "typical" takes its defaults.
+            What is not given is taken as exact.
         three_phase: Whether to treat each phase on its own. A place with a phase implies it.
         format: What the readings leave open.
     """
     grid = as_grid(grid)
     layout = _layout(grid, readings, format, (metered, unmetered, voltage), flow, loads, three_phase)
     layout |= {"snapshots": snapshots, "voltage_error": voltage_error, "power_error": power_error}
+    layout["tolerances"] = _tolerances(tolerances)
     report, svg, is_observable, deficiency, verdicts = _native.check(grid._file, layout)
     rows = [(*place, has_voltage, has_load, *sigmas) for place, has_voltage, has_load, sigmas in verdicts]
     names = ["bus", "phase", "voltage_determined", "load_determined", "v_sigma", "p_sigma", "q_sigma"]
@@ -177,6 +188,7 @@ def place(
     snapshots: int = 2,
     voltage_error: float = 0.1,
     power_error: float = 0.5,
+    tolerances: Mapping[str, float] | Literal["typical"] | None = None,
     three_phase: bool = False,
     format: Format | None = None,
 ) -> Plan:
@@ -194,6 +206,7 @@ def place(
     grid = as_grid(grid)
     layout = _layout(grid, readings, format, (metered, unmetered, voltage), flow, loads, three_phase)
     layout |= {"snapshots": snapshots, "voltage_error": voltage_error, "power_error": power_error}
+    layout["tolerances"] = _tolerances(tolerances)
     offers: list[tuple[str, str | None, str, float]] | None = None
     if isinstance(candidates, pd.DataFrame):
         offers = [

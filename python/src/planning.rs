@@ -1,11 +1,12 @@
 //! Checking a layout of meters, placing more, and probing with inverters.
 
 use feederscope::{
-    Accuracy, Grid, Id, Metering, Observability, Place, Quantity, Sensor, Site,
+    Accuracy, Grid, Id, Metering, Observability, Place, Quantity, Sensor, Site, Tolerances,
     formats::read_unmetered,
     planning::{Candidate, Inverter, Placement, Probing, Target},
     study::{self, MeterLayout, StudyError},
 };
+use feederscope_cli::tolerances;
 use pyo3::{prelude::*, pybacked::PyBackedBytes};
 
 use crate::{
@@ -35,6 +36,8 @@ pub struct Layout {
     snapshots: usize,
     voltage_error: f64,
     power_error: f64,
+    /// Whether to start from the defaults of learning, and what to change.
+    tolerances: (bool, Vec<(String, f64)>),
 }
 
 impl Layout {
@@ -48,6 +51,12 @@ impl Layout {
         layout.loads = self.loads.as_ref().map(read_unmetered).transpose()?.unwrap_or_default();
         layout.readings = self.readings.as_ref().map(|readings| (*readings.get().input).clone());
         layout.metering(&layout.grid(file, self.three_phase)?)
+    }
+
+    fn tolerances(&self) -> Result<Tolerances> {
+        let (is_typical, given) = &self.tolerances;
+        let start = if *is_typical { Tolerances::default() } else { Tolerances::exact() };
+        tolerances::set(start, given.iter().map(|(name, percent)| (name.as_str(), *percent)))
     }
 
     fn accuracy(&self) -> Accuracy {
@@ -90,8 +99,10 @@ pub fn check(
     let file = grid.file.clone();
     interruptible(py, move || {
         let metering = layout.metering(&file)?;
-        let options =
-            Observability::options().snapshots(layout.snapshots).accuracy(layout.accuracy());
+        let options = Observability::options()
+            .snapshots(layout.snapshots)
+            .accuracy(layout.accuracy())
+            .tolerances(layout.tolerances()?);
         let report = options.check(metering.grid(), &metering)?;
         // The verdicts hold even where the grid has no operating point to expect a precision at.
         let precision = report.precision().ok();
@@ -136,6 +147,7 @@ pub fn place(
         let metering = layout.metering(&file)?;
         let grid = metering.grid();
         let mut placement = Placement::new(grid, &metering)
+            .tolerances(layout.tolerances()?)
             .target(target(grid, &aim)?)
             .accuracy(layout.accuracy())
             .snapshots(layout.snapshots);

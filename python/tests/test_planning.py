@@ -45,3 +45,14 @@ def test_probe_is_the_commands(command, tmp_path):
     names = ["snapshot", "bus", "output_kw", "output_kvar"]
     np.testing.assert_allclose(ours[names], theirs[names])
     assert ours.output_kw.between(75 - 1e-6, 150 + 1e-6).all()
+
+
+def test_tolerances_widen_the_precision_to_expect(net, readings, command, files):
+    exact, loose = (fs.check(net, readings, tolerances=given) for given in (None, "typical"))
+    assert loose.buses.v_sigma.mean() > 1.1 * exact.buses.v_sigma.mean()
+    assert (
+        command("check", files[0], "--readings", files[1], "--tolerance", "typical").stdout.strip()
+        == str(loose).strip()
+    )
+    before = [fs.place(net, readings, tolerances=given).error_before for given in (None, {"power_gain": 2})]
+    assert before[1] > before[0]

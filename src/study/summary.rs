@@ -41,6 +41,8 @@ pub(super) struct Seen {
     pub extremes: Option<[(f64, String); 2]>,
     pub not_converged: Tally,
     pub misfits: Tally,
+    /// The windows that have a second solution.
+    pub ambiguous: Tally,
     pub open_loads: BTreeSet<Place>,
     pub open_voltages: BTreeSet<Place>,
     pub critical: BTreeSet<Sensor>,
@@ -123,6 +125,9 @@ impl Summary {
             let test = estimate.chi_square();
             if !test.passes() {
                 seen.misfits.push(name(window));
+            }
+            if !estimate.alternatives().is_empty() {
+                seen.ambiguous.push(name(window));
             }
             self.suspects.add(window, estimate, test, &residuals);
         } else {
@@ -239,6 +244,10 @@ impl Summary {
                     false => "the chi-square test fails, so a reading, a sigma or a drift is wrong",
                 },
                 seen.misfits.list(),
+            ),
+            listed(
+                "a second solution fits the readings as well, and the error bars span both",
+                seen.ambiguous.list(),
             ),
             listed("assumed constant, as no drift was given", list(&seen.assumed_constant)),
             listed("undetermined loads", list(&seen.open_loads)),

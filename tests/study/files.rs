@@ -118,3 +118,13 @@ fn undetermined_loads_suggest_learning() {
     assert!(suggests("time,bus,quantity,value,sigma\n0,1,v_pu,1,0.001\n"));
     assert!(!suggests(READINGS));
 }
+
+#[test]
+fn a_second_solution_is_a_warning() {
+    let case = include_bytes!("../data/faults/ammeter-second-solution/grid.m");
+    let table = include_bytes!("../data/faults/ammeter-second-solution/readings.csv");
+    let file = GridFile::open("grid.m", |_| Ok(case.to_vec())).unwrap();
+    let input = Input::read(&file, &[("readings.csv", table)], &ReadOptions::default()).unwrap();
+    let warnings = summary(&Study::default(), &input).warnings(false).concat();
+    assert!(warnings.contains("a second solution fits"), "{warnings}");
+}

@@ -42,6 +42,14 @@ pub(super) fn trust(summary: &Summary, precision: Option<String>) -> String {
                     somewhere, and the error bars do not allow for that.";
         reasons.push((Tone::Bad, text.into()));
     }
+    if seen.ambiguous.count > 0 {
+        let text = format!(
+            "In {} a second solution fits the readings as well, as where an ammeter cannot tell the direction. \
+             The error bars span both.",
+            counted(seen.ambiguous.count, "window", "windows")
+        );
+        reasons.push((Tone::Doubtful, text));
+    }
     if suspects.beyond_rating().is_some() {
         reasons.push((Tone::Doubtful, "Some load comes out far beyond its rating.".into()));
     }

@@ -113,7 +113,9 @@ class Feeder:
             return own
         if kind == "code":
             unit = self.pick("km", "mi", "kft")
-            return "linecode=" + self.new("LineCode", f"nphases={count} {self.pick('', 'basefreq=60')} {own} units={unit}")
+            return "linecode=" + self.new(
+                "LineCode", f"nphases={count} {self.pick('', 'basefreq=60')} {own} units={unit}"
+            )
         if kind == "overhead":
             total, heights = count + 1, [9.0, 9.5, 9.0][:count] + [7.5]
             wires = f"wires=[{'big ' * count}small]"
@@ -140,7 +142,9 @@ class Feeder:
         self.join(bus, self.grow(bus, nodes), nodes)
 
     def tie(self, bus: Bus) -> None:
-        others = [other for other in self.buses if other is not bus and (other.zone, other.nodes) == (bus.zone, bus.nodes)]
+        others = [
+            other for other in self.buses if other is not bus and (other.zone, other.nodes) == (bus.zone, bus.nodes)
+        ]
         if others:
             name = self.join(bus, self.random.choice(others), bus.nodes)
             self.lines.append(self.pick("", "", f"Open Line.{name} {self.pick(1, 2)}", f"Disable Line.{name}"))
@@ -240,7 +244,9 @@ class Feeder:
             f"pf={factor} xfkva={kw:.3f} allocationfactor=0.8",
             f"kwh={150 * kw:.1f} pf={factor} cfactor=3",
         )
-        model = self.pick("1", "1", "2", "3", "4 cvrwatts=0.8 cvrvars=3", "5", "6", "7", "8 zipv=[.3 .3 .4 .5 .2 .3 .5]")
+        model = self.pick(
+            "1", "1", "2", "3", "4 cvrwatts=0.8 cvrvars=3", "5", "6", "7", "8 zipv=[.3 .3 .4 .5 .2 .3 .5]"
+        )
         more = self.pick("", "", "vminpu=0.99 vmaxpu=1.01", "status=fixed", "vminpu=0.7")
         name = self.new("Load", f"{place} {power} model={model} {more}")
         edit = self.pick("allocationfactor=0.7", "pf=0.93", f"kw={kw / 2:.3f}", "enabled=no")
@@ -268,7 +274,9 @@ class Feeder:
 def phasors(table: str) -> dict[tuple[str, str], complex]:
     rows = [row.split(",") for row in table.splitlines()[1:]]
     nodes = {"a": "1", "b": "2", "c": "3"}
-    return {(bus, nodes.get(node, node)): cmath.rect(float(pu), math.radians(float(deg))) for bus, node, pu, deg in rows}
+    return {
+        (bus, nodes.get(node, node)): cmath.rect(float(pu), math.radians(float(deg))) for bus, node, pu, deg in rows
+    }
 
 
 def difference(program: str, script: Path) -> float | None:
@@ -300,7 +308,9 @@ def main(program: str, folder: Path, count: int) -> bool:
             found.append(difference(program, script.parent / "saved" / "Master.dss"))
     compared = [worst for worst in found if worst is not None]
     close = [worst for worst in compared if worst <= TOLERANCE]
-    print(f"{len(close)} of {len(compared)} scripts agree, to {max(close):.1e} pu; OpenDSS fails on {found.count(None)}")
+    print(
+        f"{len(close)} of {len(compared)} scripts agree, to {max(close):.1e} pu; OpenDSS fails on {found.count(None)}"
+    )
     return len(close) == len(compared)
 
 
