@@ -59,7 +59,9 @@ def test_a_model_is_saved_pickled_reused_and_updated(net, readings, truth, comma
 
     updated, alone = fs.learn(net, late, model=model).state, fs.learn(net, late).state
     assert_holds_the_truth(updated, late_truth)
-    assert updated.p_sigma.mean() < alone.p_sigma.mean()
+    whole = fs.learn(net, readings).state.tail(len(updated))
+    off = [abs(one.p_sigma.mean() - whole.p_sigma.mean()) for one in (updated, alone)]
+    assert off[0] < off[1]
 
     net.line.loc[1, "length_km"] *= 2
     with pytest.raises(fs.InputError, match="does not fit this grid"):
