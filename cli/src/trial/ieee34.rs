@@ -1,7 +1,7 @@
 //! Two weeks on the IEEE 34-node feeder.
 
 use feederscope::{
-    Accuracy, Metering, Sensor, Site, Tolerances, feeders,
+    Accuracy, Branch, BranchKind, Id, Metering, Sensor, Site, Tolerances, feeders,
     simulate::{Fault, History},
 };
 
@@ -16,8 +16,13 @@ const SOLAR_KW: [(u32, f64); 3] = [(822, 270.0), (846, 150.0), (860, 200.0)];
 const RATIO: f64 = 1.025;
 
 pub fn trial(seed: u64) -> Result<Trial> {
-    let grid = feeders::ieee34();
-    let is_metered = |bus: &&feederscope::Id| !UNMETERED.iter().any(|&own| **bus == own.into());
+    // The published taps are those of the peak, and would hold these loads, which are half as large, at 1.15 pu.
+    let neutral = |branch: Branch| match branch.kind() {
+        BranchKind::Transformer => branch.ratio(1.0),
+        _ => branch,
+    };
+    let grid = feeders::ieee34().to_builder().map_branches(neutral).build()?;
+    let is_metered = |bus: &&Id| !UNMETERED.iter().any(|&own| **bus == own.into());
     let metering = Metering::builder(&grid)
         .metered(grid.loads().iter().map(|load| &load.place.bus).filter(is_metered))
         .unmetered(UNMETERED)
