@@ -132,7 +132,10 @@ type Plan<Row> = (String, f64, f64, &'static str, Vec<Row>);
 /// Bus, the bus that it looks toward, phase, kind and cost.
 type Addition = (Option<Name>, Option<Name>, Option<String>, Option<&'static str>, f64);
 
-/// `goal` is `budget`, `rank` or `criterion`. A candidate is a place, the bus that it looks toward, a kind and a cost.
+/// A candidate: a place, the bus that it looks toward, a kind and a cost.
+type Offer = (String, Option<String>, String, f64);
+
+/// `goal` is `budget`, `rank` or `criterion`.
 #[pyfunction]
 pub fn place(
     py: Python<'_>,
@@ -140,7 +143,7 @@ pub fn place(
     layout: Layout,
     aim: Aim,
     goal: (String, f64),
-    candidates: Option<Vec<(String, Option<String>, String, f64)>>,
+    candidates: Option<Vec<Offer>>,
 ) -> PyResult<Plan<Addition>> {
     let file = grid.file.clone();
     interruptible(py, move || {
@@ -152,7 +155,7 @@ pub fn place(
             .accuracy(layout.accuracy())
             .snapshots(layout.snapshots);
         if let Some(rows) = candidates {
-            let candidate = |(name, toward, kind, cost): (String, Option<String>, String, f64)| {
+            let candidate = |(name, toward, kind, cost): Offer| {
                 let place = place_of(grid, &name);
                 let site = toward.map_or((&place).into(), |toward| {
                     Site::flow(&place.bus, toward).on(place.phase)

@@ -36,7 +36,7 @@ const STREAMED_BYTES: u64 = 256 << 20;
 
 enum Readings {
     Whole(Input),
-    Streamed(StreamedInput<'static>),
+    Streamed(Box<StreamedInput<'static>>),
 }
 
 fn run(arguments: &Arguments, out: &mut dyn Write) -> Result {
@@ -111,7 +111,7 @@ fn read(
         let (name, path) = (path.display().to_string(), path.clone());
         if let Some(input) = StreamedInput::scan(&file, &name, move || File::open(&path), options)?
         {
-            return Ok(Readings::Streamed(input));
+            return Ok(Readings::Streamed(Box::new(input)));
         }
     }
     Ok(Readings::Whole(Input::read(&file, &files::read_all(&paths)?, options)?))
