@@ -26,7 +26,8 @@ fn a_rows_own_bounds_or_duration_decide() {
         ["2"; 8].join(" ")
     );
     let dated = |minutes| format!("2026-05-14 {}", clock(minutes));
-    let layouts: [(&str, &dyn Fn(u32, u32) -> String); 8] = [
+    type Cells<'a> = &'a dyn Fn(u32, u32) -> String;
+    let layouts: [(&str, Cells); 8] = [
         ("End,Duration", &|from, to| format!("{},{}", dated(to), to - from)),
         ("Start,Duration", &|from, to| format!("{},{}", dated(from), 60 * (to - from))),
         ("Time,Duration", &|from, to| format!("{},{}", dated(to), clock(to - from))),

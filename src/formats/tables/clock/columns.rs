@@ -48,7 +48,7 @@ const WORDS: [(u8, &str); 5] = [
         "start starting begin beginning beginn from van von début debut du inicio desde fra från alku",
     ),
     (END, "end ending ende stop to until tot bis eind fin au à hasta til till loppu"),
-    (OF_DAY, "date day datum dag tag fecha jour dato"),
+    (OF_DAY, "date day datum dag tag fecha jour dato data"),
     (
         OF_CLOCK,
         "time timestamp stamp tijd tijdstip zeit uhrzeit zeitstempel zeitpunkt heure horodate hora hour messzeitpunkt clock ts aika",

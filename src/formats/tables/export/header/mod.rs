@@ -179,7 +179,7 @@ impl Wording {
         let Some((code, rest)) = obis::take(text) else { return read_words(text, has_vb) };
         // The code says what is read, in whatever language the rest does.
         let mut wording = read_words(&rest, has_vb);
-        wording.words.retain(|word| matches!(word, Word::Unit(..)));
+        wording.words.retain(|word| matches!(word, Word::Unit(..) | Word::Letter('v')));
         wording.words.extend(code.words);
         Self { unknown: None, usual_unit: code.unit, ..wording }
     }

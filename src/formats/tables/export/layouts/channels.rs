@@ -3,7 +3,7 @@
 use crate::{
     error::Result,
     formats::tables::{
-        cell::quote,
+        cell::{is_missing, quote},
         export::{
             MeterExport,
             header::{self, Column, Form, Part},
@@ -41,8 +41,8 @@ pub(super) fn select(
         };
         let (covered, rest): (Vec<_>, Vec<_>) =
             alike.iter().copied().partition(|found| is_covered(&found.1));
-        // Power is the reading itself. Energy stands in for it, unless only energy has both directions,
-        // or has a sign at all.
+        // Power is the reading itself. Energy stands in for it, unless only energy has values, both
+        // directions, or a sign at all.
         let (mut spare, mut used): (Vec<_>, Vec<_>) =
             rest.into_iter().partition(|found| found.1.form == Form::Energy);
         let signs =
@@ -51,6 +51,7 @@ pub(super) fn select(
             export.sign.is_none() && columns.iter().any(|found| found.1.lacks_sign())
         };
         if used.is_empty()
+            || (!spare.is_empty() && are_empty(table, &used)?)
             || (signs(&used) == 1 && used[0].1.sign.is_some() && signs(&spare) == 2)
             || (lack_signs(&used) && !spare.is_empty() && !lack_signs(&spare))
         {
@@ -77,6 +78,17 @@ pub(super) fn select(
     }
     *found = kept;
     Ok(unused)
+}
+
+/// Whether some columns have no value in any row.
+fn are_empty(table: &Table<'_>, columns: &[(usize, Column)]) -> Result<bool> {
+    let mut rows = table.rows();
+    while let Some(row) = rows.next()? {
+        if columns.iter().any(|found| !is_missing(row.cell(found.0))) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// Refuses one tariff without any other, which may be only a part of the energy.
