@@ -69,7 +69,7 @@ pub(super) fn trust(summary: &Summary, precision: Option<String>) -> String {
         let text = format!("Nothing was known of {count}, which had to be taken as constant.");
         reasons.push((Tone::Doubtful, text));
     }
-    if seen.windows > 0 && !suspects.has_redundancy() {
+    if seen.windows > seen.not_converged.count && !suspects.has_redundancy() {
         let text = "No reading is checked by another, so a wrong one would pass unnoticed.";
         reasons.push((Tone::Doubtful, text.into()));
     } else if seen.windows > 0
