@@ -41,6 +41,8 @@ pub(super) struct Fit<'a> {
     pub state: Vec<Complex64>,
     pub priors: Priors,
     pub summary: SolverSummary,
+    /// Where the first start leads, if that was found beside other windows.
+    pub ahead: Option<Minimum>,
     /// Other minima that fit about as well.
     pub rivals: Vec<Minimum>,
     /// The least sigma of a reading.
@@ -74,6 +76,7 @@ impl<'a> Fit<'a> {
             state: Vec::new(),
             priors: Priors::default(),
             summary: SolverSummary::UNSOLVED,
+            ahead: None,
             rivals: Vec::new(),
             floor: EXACT_SIGMA,
             findings: Findings::default(),
@@ -126,7 +129,8 @@ impl<'a> Fit<'a> {
             Task::new(self.grid.network(), &self.window, self.floor, self.settings.most_iterations);
         let relaxation =
             (self.settings.method != Method::Newton).then_some(&self.settings.relaxation);
-        let Found { best, rivals } = starts::solve(self.grid, task, self.minimiser, relaxation);
+        let Found { best, rivals } =
+            starts::solve(self.grid, task, self.minimiser, self.ahead.take(), relaxation);
         let iterations = self.summary.iterations + best.summary.iterations;
         (self.state, self.priors, self.rivals) = (best.state, best.priors, rivals);
         self.summary = SolverSummary { iterations, ..best.summary };

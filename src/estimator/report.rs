@@ -60,6 +60,22 @@ impl Estimate {
         }
     }
 
+    /// Some places, with each bus as a whole after them if that is determined where one of its phases is not.
+    fn with_totals<'a>(&self, places: impl Iterator<Item = &'a Place>) -> Vec<Place> {
+        let (places, mut all): (Vec<_>, Vec<_>) = (places.cloned().collect(), Vec::new());
+        let is_determined =
+            |place: &Place| self.load(place).is_ok_and(|load| load.p_kw.is_determined());
+        for phases in places.chunk_by(|one, other| one.bus == other.bus) {
+            let whole = Place::from(&phases[0].bus);
+            let is_listed = all.len() < MOST_LINES && phases.len() > 1;
+            all.extend_from_slice(phases);
+            if is_listed && !phases.iter().all(is_determined) && is_determined(&whole) {
+                all.push(whole);
+            }
+        }
+        all
+    }
+
     fn write_alternatives(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let describe = |other: &Self| {
             let differences = self.states().iter().zip(other.states()).flat_map(|(own, other)| {
@@ -205,11 +221,17 @@ impl fmt::Display for Estimate {
             write!(f, "\nsupply at the last snapshot: {}", Power { p_kw, q_kvar })?;
         }
         let unmetered = self.unmetered();
-        let loads = unmetered.iter().map(|(place, _)| match self.load(place) {
+        let places = self.with_totals(unmetered.iter().map(|load| &load.0));
+        let loads = places.iter().map(|place| match self.load(place) {
             Ok(load) => {
                 // Households need more digits than feeders.
                 let digits = if load.p_kw.value.abs().max(load.p_kw.sigma) < 10.0 { 3 } else { 1 };
-                format!("{place}: {load:.digits$}")
+                let total = if grid.is_three_phase() && place.phase.is_none() {
+                    ", all phases"
+                } else {
+                    ""
+                };
+                format!("{place}{total}: {load:.digits$}")
             }
             Err(error) => error.to_string(),
         });

@@ -155,7 +155,9 @@ impl Fit<'_> {
                 && is_beyond_load
                 && is_beyond_lines
         };
-        self.window.observations.extract_if(.., is_impossible).collect()
+        let impossible: Vec<_> = self.window.observations.extract_if(.., is_impossible).collect();
+        self.ahead.take_if(|_| !impossible.is_empty());
+        impossible
     }
 
     pub fn reading(&self, observation: &Observation) -> &crate::metering::Reading {

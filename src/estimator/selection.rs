@@ -87,6 +87,11 @@ impl Estimate {
         Selection::move_to(&mut selection, self.grid())?;
         for snapshot in 0..self.states().len() {
             match &self.parts.basis {
+                Basis::Solved(solved)
+                    if solved.alternatives().is_empty() && solved.relaxed.is_none() =>
+                {
+                    solved.posterior.sigmas(solved.first + snapshot, &selection.meters, &mut sigmas)
+                }
                 Basis::Solved(solved) => sigmas.extend(selection.meters.iter().map(|found| {
                     found.as_ref().map_or(0.0, |(meter, unit)| {
                         solved.sigma(snapshot..snapshot + 1, std::slice::from_ref(meter)) * unit

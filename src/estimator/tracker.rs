@@ -177,7 +177,7 @@ impl Tracker {
         snapshots: &[Snapshot],
         each: impl FnMut(Progress, Result<Estimate>) -> ControlFlow<()>,
     ) -> Result<()> {
-        series::run(snapshots, 1, |one| self.update(&one[0]), each)
+        series::run(snapshots.len(), 1, snapshots.iter().map(|one| self.update(one)), each)
     }
 
     /// Forgets all earlier snapshots, as after a long gap.

@@ -6,6 +6,8 @@
 //!
 //! Which terms there are never depends on the state, so a sparsity pattern holds for all states.
 
+use std::ops::{Add, Div, Neg, Sub};
+
 use num_complex::Complex;
 use num_traits::{One, Zero};
 
@@ -51,12 +53,26 @@ pub(crate) struct PortCurrent<S> {
     pub by_voltage: Complex<S>,
 }
 
-impl<S: Scalar> PortCurrent<S> {
+/// `left·conj(right)`, for any numbers.
+#[inline(always)]
+pub(crate) fn times_conjugate<S>(left: Complex<S>, right: Complex<S>) -> Complex<S>
+where
+    S: Copy + One + Add<Output = S> + Sub<Output = S>,
+{
+    Complex::new(left.re * right.re + left.im * right.im, left.im * right.re - left.re * right.im)
+}
+
+impl<S> PortCurrent<S>
+where
+    S: Copy + One + Add<Output = S> + Sub<Output = S> + Div<Output = S> + Neg<Output = S>,
+{
     #[inline(always)]
-    pub fn new(power: Complex<S>, voltage: Complex<S>) -> Self {
-        let by_power = voltage.scale(S::one() / voltage.norm_sqr());
-        let current = power.conj() * by_power;
-        Self { current, by_power, by_voltage: -(current * by_power) }
+    pub fn new(power: Complex<S>, Complex { re, im }: Complex<S>) -> Self {
+        let inverse = S::one() / (re * re + im * im);
+        let by_power = Complex::new(re * inverse, im * inverse);
+        let current = times_conjugate(by_power, power);
+        let by_voltage = times_conjugate(current, Complex::new(-by_power.re, by_power.im));
+        Self { current, by_power, by_voltage }
     }
 }
 
@@ -325,24 +341,35 @@ impl<S: Scalar> Equations<'_, S> {
         }
         let voltage = self.voltage(bus, slot, one, &mut ignore);
         match meter.quantity {
-            Quantity::VoltagePu => {
-                // Between two phases, 1 pu is the nominal line-to-line voltage.
-                let unit = if slot < 3 { S::one() } else { S::from_f64(1.0 / 3.0_f64.sqrt()) };
-                let (magnitude, direction) = S::polar(voltage, one);
-                self.voltage(bus, slot, direction.scale(unit), sink);
-                magnitude * unit
-            }
+            Quantity::VoltagePu => self.voltage_gradient(meter, slot, sink),
             Quantity::VoltageAngleDeg => {
-                self.voltage(
-                    bus,
-                    slot,
-                    (Complex::<S>::i() * voltage).scale(S::one() / voltage.norm_sqr()),
-                    sink,
-                );
+                self.voltage_gradient(meter, slot, sink);
                 S::angle(voltage)
             }
             _ => self.read_through_current(meter, (bus, slot), voltage, sink),
         }
+    }
+
+    /// The gradient of a voltage's magnitude or angle. It returns the magnitude, if that is what the meter reads.
+    #[inline(always)]
+    pub fn voltage_gradient(
+        &self,
+        meter: &Meter,
+        slot: usize,
+        sink: &mut impl FnMut(Variable, Complex<S>),
+    ) -> S {
+        let (bus, one) = (meter.bus(self.topology), Complex::<S>::one());
+        let voltage = self.voltage(bus, slot, one, &mut ignore);
+        if meter.quantity == Quantity::VoltageAngleDeg {
+            let across = Complex::new(-voltage.im, voltage.re);
+            self.voltage(bus, slot, across.scale(S::one() / voltage.norm_sqr()), sink);
+            return S::zero();
+        }
+        // Between two phases, 1 pu is the nominal line-to-line voltage.
+        let unit = if slot < 3 { S::one() } else { S::from_f64(1.0 / 3.0_f64.sqrt()) };
+        let (magnitude, direction) = S::polar(voltage, one);
+        self.voltage(bus, slot, direction.scale(unit), sink);
+        magnitude * unit
     }
 
     fn read_through_current(

@@ -280,6 +280,13 @@ impl Window {
         ));
     }
 
+    /// The observations of each snapshot.
+    pub fn by_snapshot(&self) -> impl Iterator<Item = &[Observation]> {
+        let start = |t| self.observations.partition_point(|one| (one.snapshot as usize) < t);
+        (0..self.snapshots)
+            .map(move |snapshot| &self.observations[start(snapshot)..start(snapshot + 1)])
+    }
+
     /// How many unknowns belong to all snapshots: the remembered loads, or the errors of the constants.
     #[inline]
     pub fn shared(&self) -> usize {

@@ -1,5 +1,7 @@
 //! The covariance of the unknowns at each bus and on each link, which gives the variance of any reading.
 
+use num_complex::Complex64;
+
 use super::{linear::Linear, problem::Problem};
 use crate::{
     grid::network::Topology,
@@ -106,9 +108,34 @@ impl LocalCovariance {
         &mut self.values[start..start + self.per_link]
     }
 
-    /// The variance of what a meter would read in a snapshot, whose `equations` are given.
-    #[inline]
+    /// The variance of what a meter would read in a snapshot, whose `equations` are given, or NaN if the table
+    /// lacks it.
+    #[inline(always)]
     pub fn variance(&self, equations: &Equations, snapshot: usize, meter: &Meter) -> f64 {
+        let (topology, index) = (equations.topology, meter.index as usize);
+        let is_of_one = topology.width == 1 || meter.phase.is_some_and(|phase| !phase.is_delta());
+        if meter.terminal != Terminal::Bus || !is_of_one || equations.injecting[index] >= 0b1000 {
+            return self.variance_of_any(equations, snapshot, meter);
+        }
+        // Most of what is asked for rests on one complex unknown.
+        let slot = meter.phase.map_or(0, |phase| phase.slot());
+        let packed = &self.values[self.start(snapshot, index, false)..];
+        let entry = |row: usize, back: usize| packed[row * (row + 3) / 2 - back];
+        let variance = if let Some(part) = meter.quantity.power_part() {
+            entry(2 * (topology.width + slot) + part, 0)
+        } else if meter.quantity.is_voltage() {
+            let mut gradient = Complex64::ZERO;
+            equations.voltage_gradient(meter, slot, &mut |_, term| gradient = term);
+            let (Complex64 { re: x, im: y }, row) = (gradient, 2 * slot);
+            x * x * entry(row, 0) + 2.0 * x * y * entry(row + 1, 1) + y * y * entry(row + 1, 0)
+        } else {
+            return self.variance_of_any(equations, snapshot, meter);
+        };
+        if variance < 0.0 { 0.0 } else { variance }
+    }
+
+    #[inline(never)]
+    fn variance_of_any(&self, equations: &Equations, snapshot: usize, meter: &Meter) -> f64 {
         let index = meter.index as usize;
         let link = matches!(meter.terminal, Terminal::Near | Terminal::Far).then_some(index);
         let (mut gradient, mut used) = ([0.0; MOST_UNKNOWNS], 0);
@@ -125,6 +152,7 @@ impl LocalCovariance {
                 entries[..row].iter().zip(&gradient).map(|(entry, factor)| entry * factor).sum();
             gradient[row] * (2.0 * before + entries[row] * gradient[row])
         };
-        (0..used).filter(|&row| gradient[row] != 0.0).map(row_sum).sum::<f64>().max(0.0)
+        let variance: f64 = (0..used).filter(|&row| gradient[row] != 0.0).map(row_sum).sum();
+        if variance <= 0.0 { 0.0 } else { variance }
     }
 }

@@ -19,3 +19,4 @@ mod sweep;
 mod tree;
 
 pub use power_flow::PowerFlow;
+pub(crate) use tree::LANES;

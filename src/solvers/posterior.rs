@@ -11,10 +11,10 @@ use num_complex::Complex64;
 use super::{
     linear::Linear,
     local::LocalCovariance,
-    priors::Priors,
+    priors::{Priors, read_port},
     problem::{Problem, WIDENING},
     restore::Restorer,
-    tree::Tree,
+    tree::{Smoother, Tree},
 };
 use crate::{
     grid::Grid,
@@ -69,6 +69,8 @@ pub(crate) struct Posterior {
     pub is_estimate: bool,
     second_look: OnceLock<Option<Box<Self>>>,
     leverage: OnceLock<f64>,
+    /// With the priors as they are and widened: by the fast solvers, and by the sparse one.
+    fast: [OnceLock<Option<(LocalCovariance, Option<Smoother>)>>; 2],
     local: [OnceLock<LocalCovariance>; 2],
     linear: [OnceLock<Linear>; 2],
 }
@@ -81,7 +83,7 @@ impl Posterior {
         floor: f64,
         state: Arc<Vec<Complex64>>,
     ) -> Self {
-        let (second_look, leverage, local, linear) = Default::default();
+        let (second_look, leverage, fast, local, linear) = Default::default();
         Self {
             grid: grid.clone(),
             window,
@@ -92,6 +94,7 @@ impl Posterior {
             is_estimate: false,
             second_look,
             leverage,
+            fast,
             local,
             linear,
         }
@@ -127,16 +130,23 @@ impl Posterior {
         })
     }
 
+    #[inline]
+    fn fast(&self, widened: bool) -> Option<&(LocalCovariance, Option<Smoother>)> {
+        self.fast[usize::from(widened)]
+            .get_or_init(|| Tree::covariance(&self.problem(widened), &self.state))
+            .as_ref()
+    }
+
+    #[inline]
     fn local(&self, widened: bool) -> &LocalCovariance {
-        let widened = widened && self.has_priors();
         self.local[usize::from(widened)].get_or_init(|| {
-            let problem = self.problem(widened);
-            // Widened priors would cost the tree too many digits.
-            let on_tree = (!widened).then(|| Tree::covariance(&problem, &self.state));
-            on_tree
-                .flatten()
-                .unwrap_or_else(|| LocalCovariance::from_factor(&problem, self.linear(widened)))
+            LocalCovariance::from_factor(&self.problem(widened), self.linear(widened))
         })
+    }
+
+    /// The table that has most of the variances.
+    fn table(&self, widened: bool) -> &LocalCovariance {
+        self.fast(widened).map_or_else(|| self.local(widened), |fast| &fast.0)
     }
 
     /// The variance of what a meter would read, with the priors as they are or widened.
@@ -148,11 +158,71 @@ impl Posterior {
                 .factor
                 .variance(&self.gradient(snapshot..snapshot + 1, &[*meter]));
         }
-        self.local(widened).variance(
-            &self.window.equations(self.grid.network(), &self.state, snapshot),
-            snapshot,
-            meter,
-        )
+        let widened = widened && self.has_priors();
+        let equations = self.window.equations(self.grid.network(), &self.state, snapshot);
+        match self.table(widened).variance(&equations, snapshot, meter) {
+            lacking if lacking.is_nan() => {
+                self.local(widened).variance(&equations, snapshot, meter).max(0.0)
+            }
+            variance => variance,
+        }
+    }
+
+    /// Appends the [`sigma`](Self::sigma) of each meter times its unit, and zero where there is no meter.
+    pub fn sigmas(&self, snapshot: usize, meters: &[Option<(Meter, f64)>], sigmas: &mut Vec<f64>) {
+        let equations = self.window.equations(self.grid.network(), &self.state, snapshot);
+        let (table, has_priors) = (self.table(false), self.has_priors());
+        let wide = if has_priors { self.table(true) } else { table };
+        let other = self.second_look().map(|other| {
+            (
+                other.table(false),
+                other.window.equations(self.grid.network(), &other.state, snapshot),
+            )
+        });
+        sigmas.extend(meters.iter().map(|found| {
+            let Some((meter, unit)) = found else { return 0.0 };
+            let variance = table.variance(&equations, snapshot, meter);
+            let narrow = variance.sqrt();
+            if !has_priors
+                && narrow <= ABSURD
+                && self.inefficiency == 1.0
+                && self.window.constants.is_none()
+            {
+                return narrow * unit;
+            }
+            let wide = wide.variance(&equations, snapshot, meter).sqrt();
+            let elsewhere = other
+                .as_ref()
+                .map_or(0.0, |(table, at)| table.variance(at, snapshot, meter).sqrt());
+            if (narrow + wide + elsewhere).is_nan() || self.window.constants.is_some() {
+                return self.sigma(snapshot, meter) * unit;
+            }
+            self.judge(snapshot, std::slice::from_ref(meter), narrow, wide, || elsewhere) * unit
+        }));
+    }
+
+    /// The variance of the mean over some snapshots of the sum of some meters.
+    fn variance_of_sum(
+        &self,
+        snapshots: std::ops::Range<usize>,
+        meters: &[Meter],
+        widened: bool,
+    ) -> f64 {
+        let widened = widened && self.has_priors();
+        let of_slow_loads = || {
+            let mut weights = vec![0.0; 2 * self.window.slow.len()];
+            for meter in meters {
+                let (port, part) = read_port(self.grid.network(), &self.window, meter)?;
+                let load =
+                    self.window.slow.binary_search_by_key(&(port as u32), |load| load.port).ok()?;
+                weights[2 * load + part] += 1.0 / snapshots.len() as f64;
+            }
+            let smoother = self.fast(widened)?.1.as_ref()?;
+            Some(smoother.variance(|t, k| if snapshots.contains(&t) { weights[k] } else { 0.0 }))
+        };
+        of_slow_loads().unwrap_or_else(|| {
+            self.linear(widened).factor.variance(&self.gradient(snapshots.clone(), meters))
+        })
     }
 
     /// The sigma of what a meter would read, in pu, or infinity if that is undetermined.
@@ -160,7 +230,10 @@ impl Posterior {
         let narrow = self.variance(snapshot, meter, false).sqrt();
         let wide =
             if self.has_priors() { self.variance(snapshot, meter, true).sqrt() } else { narrow };
-        self.judge(snapshot, std::slice::from_ref(meter), narrow, wide)
+        let elsewhere = || {
+            self.second_look().map_or(0.0, |other| other.variance(snapshot, meter, false).sqrt())
+        };
+        self.judge(snapshot, std::slice::from_ref(meter), narrow, wide, elsewhere)
     }
 
     /// The gradient, over the window's columns, of the mean over `snapshots` of the sum of some meters.
@@ -178,10 +251,16 @@ impl Posterior {
             ([], _) => 0.0,
             ([meter], 1) => self.sigma(snapshots.start, meter),
             _ => {
-                let gradient = self.gradient(snapshots.clone(), meters);
-                let [narrow, wide] = [false, true]
-                    .map(|widened| self.linear(widened).factor.variance(&gradient).sqrt());
-                self.judge(snapshots.start, meters, narrow, wide)
+                let of = |widened| self.variance_of_sum(snapshots.clone(), meters, widened).sqrt();
+                let narrow = of(false);
+                let wide = if self.has_priors() { of(true) } else { narrow };
+                // The mean of one meter grows as its first snapshot does.
+                let elsewhere = || {
+                    let other = self.second_look().filter(|_| meters.len() == 1);
+                    let variance = |at: &Self| at.variance(snapshots.start, &meters[0], false);
+                    other.map_or(0.0, |other| narrow * (variance(other) / variance(self)).sqrt())
+                };
+                self.judge(snapshots.start, meters, narrow, wide, elsewhere)
             }
         }
     }
@@ -228,8 +307,17 @@ impl Posterior {
             .as_deref()
     }
 
-    /// The rule for undetermined quantities, which `docs/uncertainty.md` states.
-    fn judge(&self, snapshot: usize, meters: &[Meter], narrow: f64, wide: f64) -> f64 {
+    /// The rule for undetermined quantities, which `docs/uncertainty.md` states. `elsewhere` gives the sigma at the
+    /// second look.
+    #[inline]
+    fn judge(
+        &self,
+        snapshot: usize,
+        meters: &[Meter],
+        narrow: f64,
+        wide: f64,
+        elsewhere: impl FnOnce() -> f64,
+    ) -> f64 {
         let (topology, meter) = (&self.grid.network().topology, &meters[0]);
         let bus = meter.bus(topology);
         let is_open = if narrow.is_nan() || wide.is_nan() || narrow > ABSURD {
@@ -253,13 +341,9 @@ impl Posterior {
         if is_open || self.inefficiency.is_infinite() {
             return f64::INFINITY;
         }
-        let mut sigma = wide.min(MOST_INFLATION * narrow).max(narrow);
-        if let Some(other) = self.second_look().filter(|_| meters.len() == 1 && narrow > 0.0) {
-            let ratio =
-                other.variance(snapshot, meter, false) / self.variance(snapshot, meter, false);
-            sigma = sigma.max(if ratio.is_finite() { narrow * ratio.sqrt() } else { 0.0 });
-        }
-        self.inefficiency * sigma
+        let elsewhere = if narrow > 0.0 { elsewhere() } else { 0.0 };
+        let sigma = wide.min(MOST_INFLATION * narrow).max(narrow);
+        self.inefficiency * if elsewhere.is_finite() { sigma.max(elsewhere) } else { sigma }
     }
 
     /// Whether noise has carried a faintly seen load so far out that its linearised sigma means nothing.

@@ -101,6 +101,10 @@ fn a_building_behind_a_delta_wye_transformer_has_a_total() {
         let total = estimate.load(2).unwrap().p_kw;
         assert!(estimate.undetermined().loads.contains(&(2, Phase::A).into()), "{estimate}");
         assert!(total.sigma < 10.0 && (total.value - 125.0).abs() < 3.5 * total.sigma, "{total}");
+        assert!(
+            estimate.to_string().contains(&format!("2, all phases: {total:.1} kW")),
+            "{estimate}"
+        );
     }
 }
 

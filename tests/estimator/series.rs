@@ -151,3 +151,42 @@ fn a_tracker_does_not_commit_to_loads_that_one_snapshot_leaves_open() {
         }
     }
 }
+
+#[test]
+fn single_snapshots_side_by_side_have_the_bits_that_they_have_alone() {
+    let random = simulate::RandomFeeder::new(60).zero_injection_share(0.5).seed(3).build().unwrap();
+    let head = Sensor::power(Site::flow(0, 1));
+    let on_random =
+        Metering::builder(&random).sensors(head).sensor(Sensor::voltage(40)).build().unwrap();
+    for metering in [forecast(), on_random] {
+        let run =
+            simulate::Simulation::new(&metering).snapshots(23).load_variation(0.5).accuracy(METERS);
+        let (estimator, mut snapshots) = (estimator(&metering), run.run().unwrap().snapshots);
+        // One that lacks a reading, one that takes more steps, and one that is refused.
+        snapshots[5].readings.pop();
+        snapshots[9].readings.iter_mut().step_by(3).for_each(|reading| reading.value *= 1.2);
+        snapshots[14].readings[0].sigma = -1.0;
+        let mut series = Vec::new();
+        let collect = |_, result| {
+            series.push(result);
+            std::ops::ControlFlow::Continue(())
+        };
+        estimator.solve_series(&snapshots, 1, collect).unwrap();
+        let grid = metering.grid();
+        let all = Selection::new(
+            grid,
+            grid.places().flat_map(|place| [Sensor::voltage(&place), Sensor::active_power(place)]),
+        )
+        .unwrap();
+        let outcome = |result: Result<Estimate>| {
+            result
+                .map(|one| (one.values(&all).unwrap(), one.solver()))
+                .map_err(|error| error.to_string())
+        };
+        assert_eq!(series.len(), snapshots.len());
+        for (index, (result, one)) in series.into_iter().zip(snapshots.chunks(1)).enumerate() {
+            assert_eq!(result.is_err(), index == 14);
+            assert!(outcome(result) == outcome(estimator.solve(one)), "snapshot {index}");
+        }
+    }
+}

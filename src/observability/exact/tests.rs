@@ -52,7 +52,7 @@ fn a_new_kind_of_factor_reaches_the_estimate_its_sigmas_and_the_exact_rank() {
         Window::new(&grid, &metering, &[Snapshot::new(metering.sensors().map(read))]).unwrap();
     let estimate = |window: &Window| {
         let task = Task::new(grid.network(), window, EXACT_SIGMA, 200);
-        let best = starts::solve(&grid, task, &mut Minimiser::default(), None).best;
+        let best = starts::solve(&grid, task, &mut Minimiser::default(), None, None).best;
         let first = Meter::asked(&grid, &Sensor::active_power(1)).unwrap().unwrap();
         let value = window.equations(grid.network(), &best.state, 0).read(&first, &mut ignore);
         let sigma =

@@ -5,6 +5,7 @@
 //! steps that do not lower the objective. `docs/maths.md` gives the sources.
 
 mod line_search;
+mod together;
 
 use num_complex::Complex64;
 
@@ -18,6 +19,7 @@ use super::{
     stepper::{Demand, LONGEST_STEP, Stepper},
     summary::{LinearSolver, SolverStop, SolverSummary},
     sweep::sweep,
+    tree::Together,
 };
 use crate::{
     grid::network::Network,
@@ -96,6 +98,7 @@ impl<'a> Task<'a> {
 pub(crate) struct Minimiser {
     pub restorer: Restorer,
     stepper: Stepper,
+    together: Together,
     /// Where the watchdog returns to.
     checkpoint: Vec<Complex64>,
     trial: Vec<Complex64>,
@@ -155,6 +158,50 @@ fn tolerance(priors: &Priors) -> f64 {
 }
 
 impl Descent {
+    fn new() -> Self {
+        Self {
+            demand: Demand::Fast,
+            is_searching: false,
+            steps: 0,
+            previous: f64::INFINITY,
+            rate: 1.0,
+            is_slow: false,
+            mixer: Mixer::default(),
+            damping: Damping::default(),
+            summary: SolverSummary::UNSOLVED,
+        }
+    }
+
+    fn count_step(&mut self, run: &mut Run) {
+        self.summary.iterations += 1;
+        self.steps += 1;
+        run.steps += 1;
+    }
+
+    /// The watchdog's verdict on a full step, of this size and expected to leave this error.
+    fn judge(&self, run: &mut Run, size: f64, error: f64, tolerance: f64) -> Verdict {
+        if error < tolerance {
+            return Verdict::Arrived { gain_left: 0.0 };
+        }
+        // A long step has been cut short, so the next is nearly as long.
+        run.setbacks +=
+            usize::from(size > self.previous * if size < LONGEST_STEP { 0.8 } else { 1.0 });
+        let has_blown_up = !size.is_finite() || size > (1e3 * self.previous).max(1.0);
+        if has_blown_up || run.setbacks > MOST_SETBACKS || self.steps > 3 * PATIENCE {
+            return Verdict::Failed;
+        }
+        Verdict::Taken { size, is_whole: true }
+    }
+
+    /// Notes how fast the steps shrink.
+    fn note(&mut self, run: &mut Run, size: f64, is_whole: bool) {
+        if run.steps > 1 {
+            self.rate = (size / self.previous).min(1.0);
+            self.is_slow |= !is_whole || (self.steps > 2 && self.rate > SLOW_RATE);
+        }
+        (self.previous, run.longest) = (size, run.longest.max(size));
+    }
+
     /// The error that a step is expected to leave.
     fn error_after(&self, size: f64) -> f64 {
         let is_steady = self.is_slow || self.previous.is_infinite();
@@ -176,17 +223,7 @@ impl Minimiser {
         priors: &mut Priors,
         state: &mut [Complex64],
     ) -> SolverSummary {
-        let mut descent = Descent {
-            demand: Demand::Fast,
-            is_searching: false,
-            steps: 0,
-            previous: f64::INFINITY,
-            rate: 1.0,
-            is_slow: false,
-            mixer: Mixer::default(),
-            damping: Damping::default(),
-            summary: SolverSummary::UNSOLVED,
-        };
+        let mut descent = Descent::new();
         loop {
             let aim = if task.is_rough || priors.may_follow() { Aim::Rough } else { Aim::Minimum };
             let stop = self.minimise(task, &task.problem(priors), aim, &mut descent, state);
@@ -255,9 +292,7 @@ impl Minimiser {
         }
         let mut run = Run::default();
         while descent.summary.iterations < task.most_iterations {
-            descent.summary.iterations += 1;
-            descent.steps += 1;
-            run.steps += 1;
+            descent.count_step(&mut run);
             let verdict = match descent.is_searching {
                 false => self.full_step(problem, descent, &mut run, state),
                 true => self.searched_step(problem, descent, &mut run, state),
@@ -273,12 +308,7 @@ impl Minimiser {
                     });
                 }
                 Verdict::Taken { size, is_whole } => {
-                    if run.steps > 1 {
-                        descent.rate = (size / descent.previous).min(1.0);
-                        descent.is_slow |=
-                            !is_whole || (descent.steps > 2 && descent.rate > SLOW_RATE);
-                    }
-                    (descent.previous, run.longest) = (size, run.longest.max(size));
+                    descent.note(&mut run, size, is_whole);
                     let is_rough_minimum = is_whole
                         && size < NEARLY_THERE
                         && size * descent.rate <= SLOW_RATE * run.longest;
@@ -365,17 +395,8 @@ impl Minimiser {
         }
         let size = self.stepper.take(problem, state);
         let error = if self.stepper.is_approximate() { size } else { descent.error_after(size) };
-        if error < tolerance(problem.priors) {
-            return Verdict::Arrived { gain_left: 0.0 };
-        }
-        // A long step has been cut short, so the next is nearly as long.
-        run.setbacks +=
-            usize::from(size > descent.previous * if size < LONGEST_STEP { 0.8 } else { 1.0 });
-        let has_blown_up = !size.is_finite() || size > (1e3 * descent.previous).max(1.0);
-        if has_blown_up || run.setbacks > MOST_SETBACKS || descent.steps > 3 * PATIENCE {
-            return Verdict::Failed;
-        }
-        if mixes {
+        let verdict = descent.judge(run, size, error, tolerance(problem.priors));
+        if mixes && matches!(verdict, Verdict::Taken { .. }) {
             if size < NEARLY_THERE * NEARLY_THERE {
                 state.clone_into(&mut self.step);
                 advance(&mut self.step, &self.trial, -1.0);
@@ -386,7 +407,7 @@ impl Minimiser {
             }
             descent.mixer.mix(&self.trial, state);
         }
-        Verdict::Taken { size, is_whole: true }
+        verdict
     }
 }
 

@@ -11,6 +11,7 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use super::{
+    LANES,
     guess::guess,
     minimiser::{Minimiser, Task},
     priors::Priors,
@@ -101,24 +102,54 @@ pub(crate) struct Found {
     pub rivals: Vec<Minimum>,
 }
 
-/// Minimises a window. `relaxation` allows the starts that are slow: the relaxation's, and random ones.
+/// Where the first start leads in several windows of one snapshot, for those that can be solved side by side.
+pub(crate) fn first_together(
+    tasks: [Task; LANES],
+    minimiser: &mut Minimiser,
+) -> [Option<Minimum>; LANES] {
+    let (network, mut found) = (tasks[0].network, [const { None }; LANES]);
+    if network.topology.width > 1
+        || !minimiser.restorer.is_feeder(network)
+        || tasks.iter().any(|task| task.window.snapshots > 1 || ammeters::are_in(task.window))
+    {
+        return found;
+    }
+    let mut states = tasks.map(|task| guess(network, task.window));
+    let priors: [_; LANES] =
+        std::array::from_fn(|k| Priors::choose(network, tasks[k].window, &states[k]));
+    if priors.iter().all(|priors| priors.list.is_empty()) {
+        let problems = std::array::from_fn(|k| tasks[k].problem(&priors[k]));
+        let most = tasks[0].most_iterations.min(FIRST_ROUND);
+        let summaries = minimiser.descend_together(&problems, most, &mut states);
+        for (lane, (state, priors)) in states.into_iter().zip(priors).enumerate() {
+            found[lane] = summaries[lane].map(|summary| Minimum { state, priors, summary });
+        }
+    }
+    found
+}
+
+/// Minimises a window, given where its `first` start leads if that is known. `relaxation` allows the starts that are slow: the relaxation's, and random ones.
 pub(crate) fn solve(
     grid: &Grid,
     task: Task,
     minimiser: &mut Minimiser,
+    first: Option<Minimum>,
     relaxation: Option<&RelaxationOptions>,
 ) -> Found {
     let (network, window) = (task.network, task.window);
-    let state = guess(network, window);
-    let priors = Priors::choose(network, window, &state);
+    let state = if first.is_some() { Vec::new() } else { guess(network, window) };
+    let priors = first
+        .as_ref()
+        .map_or_else(|| Priors::choose(network, window, &state), |first| first.priors.at_origin());
+    let iterations = first.as_ref().map_or(0, |first| first.summary.iterations);
     let is_feeder = minimiser.restorer.is_feeder(network);
     let random = ChaCha8Rng::seed_from_u64(0);
     let mut search =
-        Search { grid, task, minimiser, priors, found: Vec::new(), iterations: 0, random };
+        Search { grid, task, minimiser, priors, found: Vec::new(), iterations, random };
 
     // Off a feeder a line search is dear, and the next starts do better.
-    let has_ammeters = ammeters::are_in(window);
-    let first = search.start_from_readings(state, is_feeder, has_ammeters);
+    let has_ammeters = first.is_none() && ammeters::are_in(window);
+    let first = first.unwrap_or_else(|| search.start_from_readings(state, is_feeder, has_ammeters));
     let (bend, extreme) = strain(&task, &first.state);
     let is_bent = !is_feeder || bend > NEARLY_LINEAR;
     let is_open = search.priors.are_on_loads() && first.state.len() <= MOST_SEARCHED;

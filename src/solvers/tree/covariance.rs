@@ -3,13 +3,12 @@
 //! The inverse of the optimality conditions gives the response of each unknown to a force on another. For
 //! voltages, currents and powers that is their covariance. The pass also carries the responses of `λ`.
 
-use std::collections::VecDeque;
-
 use num_complex::Complex64;
 
 use super::{
     block::{Matrix, Repeated},
-    kernel::{Kernel, gather, ratio},
+    bus::{by_power, draws, gather, ratio},
+    kernel::Kernel,
 };
 use crate::{
     jacobian::{equations::PortCurrent, variables::Layout},
@@ -18,19 +17,22 @@ use crate::{
 
 /// A load's variance is found as its prior's less what the readings take off. Below this share of the prior's,
 /// too few digits are left.
-const LEAST_SHARE: f64 = 1e-9;
+pub(super) const LEAST_SHARE: f64 = 1e-9;
 /// The same at a single bus, where the rounding error grows with the square of the contrast.
 const MOST_CONTRAST: f64 = 3e5;
 
 /// A flow is a product of a voltage and a current, each far less certain than a reading of it below this, in pu.
-const LEAST_SIGMA: f64 = 1e-5;
+pub(super) const LEAST_SIGMA: f64 = 1e-5;
 
-/// The responses among a bus's `u` and `λ`.
+/// The covariances on a section: among its parent's voltage `u` and its current `i`, and of the powers `s` at its
+/// last bus with themselves and with the voltage `v` there.
 #[derive(Clone, Copy)]
-struct Responses<const N: usize> {
-    uu: Matrix<N>,
-    ul: Matrix<N>,
-    ll: Matrix<N>,
+pub(super) struct Joint<const N: usize> {
+    pub uu: Matrix<N>,
+    pub iu: Matrix<N>,
+    pub ii: Matrix<N>,
+    pub sv: Matrix<N>,
+    pub ss: Matrix<N>,
 }
 
 impl<const N: usize, const B: usize> Kernel<N, B> {
@@ -40,113 +42,200 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
         problem: &Problem,
         state: &[Complex64],
     ) -> Option<LocalCovariance> {
-        let is_sharp =
-            self.inputs.others.iter().any(|(_, observation)| observation.sigma < LEAST_SIGMA);
-        if is_sharp || self.eliminate(problem, state, true) > MOST_CONTRAST {
-            return None;
-        }
-        let (topology, width) = (&problem.network.topology, B / 2);
-        let layout = Layout::of(topology);
-        let mut table = LocalCovariance::new(topology, N / B);
-        let mut roots = self.roots.iter().rev();
-        // The buses whose children are yet to come, each with its index.
-        let mut parents = VecDeque::<(u32, Responses<N>)>::new();
-        for (bus, (record, local)) in self.records.iter().rev().zip(&self.inputs.buses).enumerate()
-        {
-            let is_root = topology.is_root(bus);
-            while parents.front().is_some_and(|(parent, _)| *parent != topology.near[bus]) {
-                parents.pop_front();
-            }
-            let Responses { uu, ul: mut ug, ll: mut gg } = match parents.front() {
-                Some((_, responses)) => *responses,
-                None => Responses { uu: roots.next()?.0, ul: Matrix::ZERO, ll: Matrix::ZERO },
+        let mut joints = Vec::new();
+        self.factorise_closely(problem, state)?;
+        self.invert(problem, state, &mut joints)?;
+        let mut table = LocalCovariance::new(&problem.network.topology, N / B);
+        self.tabulate(problem, state, &joints, &mut table, 0)?;
+        Some(table)
+    }
+
+    /// Factorises and keeps the sections, unless that leaves too few digits for a covariance.
+    pub(super) fn factorise_closely(
+        &mut self,
+        problem: &Problem,
+        state: &[Complex64],
+    ) -> Option<()> {
+        let is_sharp = self.inputs.others.iter().any(|other| other.1.sigma < LEAST_SIGMA);
+        (!is_sharp && self.factorise(problem, state, true) <= MOST_CONTRAST).then_some(())
+    }
+
+    /// The position of the section that ends at a section's parent, unless it is a root's.
+    #[inline(always)]
+    pub(super) fn section_above(&self, problem: &Problem, top: u32) -> Option<usize> {
+        let parent = problem.network.topology.near[top as usize];
+        self.section_at.get(parent as usize).map(|&index| index as usize)
+    }
+
+    /// Gives the covariances on each section, from the roots to the leaves.
+    pub(super) fn invert(
+        &self,
+        problem: &Problem,
+        state: &[Complex64],
+        joints: &mut Vec<Joint<N>>,
+    ) -> Option<()> {
+        let (mut roots, count) = (self.roots.iter().rev(), self.sections.len());
+        // The responses among the `u` and the `λ` of each section's last bus.
+        let mut responses: Vec<[Matrix<N>; 3]> = Vec::with_capacity(count);
+        joints.clear();
+        joints.reserve(count);
+        for (section, record) in self.sections.iter().zip(&self.records).rev() {
+            let above = self.section_above(problem, section.top);
+            let [uu, mut ug, mut gg] = match above {
+                Some(index) => responses[count - 1 - index],
+                None => [roots.next()?.0, Matrix::ZERO, Matrix::ZERO],
             };
-            let (ratio, impedance) = (
-                ratio::<B>(problem, bus),
-                Repeated::<B>::of(&problem.network.coefficients.impedance, bus),
-            );
+            let (ratio, impedance) =
+                (ratio::<B, f64>(problem, section.top as usize), section.impedance);
             if let Some(a) = ratio {
                 (ug, gg) = (ug * a.t(), a * gg * a.t());
             }
-            let carried = |matrix: Matrix<N>| ratio.map_or(matrix, |a| a * matrix);
 
-            // Here `u` is the parent's voltage, `g` its multiplier, `i` the current and `v` the bus's voltage.
+            // Here `g` is the parent's multiplier.
             let (admittance, covariance) = (record.admittance, record.covariance);
             let (iu, ig) =
                 (admittance * uu + covariance * ug.t(), admittance * ug + covariance * gg);
             let ii = iu * admittance.t() + ig * covariance + covariance;
             let (by_u, by_g) = (record.by_voltage, record.by_force);
             let (lu, lg) = (by_u * uu + by_g * ug.t(), by_u * ug + by_g * gg);
-            let ll =
-                lu * by_u.t() + lg * by_g.t() + self.own_responses[self.records.len() - 1 - bus];
+            let ll = lu * by_u.t() + lg * by_g.t() + section.own_response;
             let li = lu * admittance.t() + lg * covariance + by_g;
-            let (vu, vi) = (carried(uu) - impedance * iu, carried(iu.t()) - impedance * ii);
-            let (vv, vl) =
-                (carried(vu.t()) - impedance * vi.t(), carried(lu.t()) - impedance * li.t());
-            if !topology.children_of(bus).is_empty() {
-                parents.push_back((bus as u32, Responses { uu: vv, ul: vl, ll }));
+            let [_, _, vv] = beyond(ratio, impedance, [uu, iu, ii]);
+            let vl = carried(ratio, lu.t()) - impedance * li.t();
+            responses.push([vv, vl, ll]);
+
+            let (mut sv, mut ss, bus) = (Matrix::ZERO, Matrix::ZERO, section.bottom as usize);
+            if problem.window.injecting[bus] != 0 && above.is_some() {
+                let prior = self.inputs.covariance(&self.inputs.buses[bus]);
+                let gain = prior * by_power::<N, B>(problem, state, bus);
+                (sv, ss) = (gain * vl.t(), prior + gain * ll * gain.t());
+                if (0..N).any(|at| ss.0[at][at] < LEAST_SHARE * prior.0[at][at]) {
+                    return None;
+                }
+            }
+            joints.push(Joint { uu, iu, ii, sv, ss });
+        }
+        Some(())
+    }
+
+    /// Writes the covariances of every bus and link into the snapshots of a table from `first` on.
+    pub(super) fn tabulate(
+        &self,
+        problem: &Problem,
+        state: &[Complex64],
+        joints: &[Joint<N>],
+        table: &mut LocalCovariance,
+        first: usize,
+    ) -> Option<()> {
+        let (topology, zero) = (&problem.network.topology, Matrix::<N>::ZERO);
+        let (mut tops, mut total) = (joints.iter(), 0.0);
+        // The buses whose children are yet to come, each with its `[vv, iv, ii]`.
+        let mut parents = std::collections::VecDeque::<(u32, [Matrix<N>; 3])>::new();
+        for (bus, local) in self.inputs.buses.iter().enumerate() {
+            let [uu, iu, ii] = if local.fold.is_idle || local.fold.is_passed {
+                while parents.front()?.0 != topology.near[bus] {
+                    parents.pop_front();
+                }
+                let above = &parents.front()?.1;
+                if local.fold.is_idle { [above[0], zero, zero] } else { *above }
+            } else {
+                tops.next().map(|joint| [joint.uu, joint.iu, joint.ii])?
+            };
+            let [vu, vi, vv] = if local.fold.is_idle {
+                [uu, zero, uu]
+            } else {
+                let impedance = Repeated::<B>::of(&problem.network.coefficients.impedance, bus);
+                beyond(ratio::<B, f64>(problem, bus), impedance, [uu, iu, ii])
+            };
+            if local.fold.passes || local.fold.idle_children > 0 {
+                parents.push_back((bus as u32, [vv, vi.t(), ii]));
             }
 
-            let (mut sv, mut ss) = (Matrix::ZERO, Matrix::ZERO);
-            let injecting = problem.window.injecting[bus];
-            if injecting != 0 {
-                let [voltage, power] = [0, layout.first_power]
-                    .map(|first| gather::<N, B>(state, layout, first + bus * width));
-                let (mut by_power, mut by_voltage, mut by_current) =
-                    (Matrix::<N>::ZERO, Matrix::<N>::ZERO, Matrix::<N>::ZERO);
-                for pair in
-                    (0..N / 2).filter(|pair| width == 1 || injecting >> (pair % width) & 1 == 1)
-                {
-                    let drawn = PortCurrent::new(power.complex(pair), voltage.complex(pair));
-                    by_power.add_conjugating(pair, drawn.by_power);
-                    if is_root {
-                        by_voltage.add_linear(pair, pair, drawn.current.conj());
-                        by_current.add_conjugating(pair, -voltage.complex(pair));
-                    }
-                }
-                if is_root {
-                    sv = by_voltage * vv + by_current * vi.t();
-                    ss = sv * by_voltage.t() + (by_voltage * vi + by_current * ii) * by_current.t();
-                } else {
-                    let prior = self.inputs.covariance(local);
-                    let gain = prior * by_power;
-                    (sv, ss) = (gain * vl.t(), prior + gain * ll * gain.t());
-                    if (0..N).any(|at| ss.0[at][at] < LEAST_SHARE * prior.0[at][at]) {
-                        return None;
-                    }
-                }
-            }
-            if !(0..N).all(|at| (vv.0[at][at] + ii.0[at][at] + ss.0[at][at]).is_finite()) {
-                return None;
-            }
+            let [sv, ss] = if problem.window.injecting[bus] == 0 {
+                [zero; 2]
+            } else if topology.is_root(bus) {
+                supply::<N, B>(problem, state, bus, [vv, vi, ii])
+            } else {
+                let joint = &joints[joints.len() - 1 - self.section_at[bus] as usize];
+                [joint.sv, joint.ss]
+            };
+            total += vv.trace() + ii.trace() + ss.trace();
             for snapshot in 0..N / B {
-                pack::<N, B>(table.bus_mut(snapshot, bus), snapshot, &[&[&vv], &[&sv, &ss]]);
                 pack::<N, B>(
-                    table.link_mut(snapshot, bus),
+                    table.bus_mut(first + snapshot, bus),
+                    snapshot,
+                    &[&[&vv], &[&sv, &ss]],
+                );
+                pack::<N, B>(
+                    table.link_mut(first + snapshot, bus),
                     snapshot,
                     &[&[&uu], &[&vu, &vv], &[&iu, &vi.t(), &ii]],
                 );
             }
         }
-        Some(table)
+        total.is_finite().then_some(())
     }
+}
+
+#[inline(always)]
+fn carried<const N: usize, const B: usize>(
+    ratio: Option<Repeated<B>>,
+    matrix: Matrix<N>,
+) -> Matrix<N> {
+    match ratio {
+        Some(a) => a * matrix,
+        None => matrix,
+    }
+}
+
+/// `[vu, vi, vv]` of the voltage `v = a·u − Z·i`.
+#[inline(always)]
+fn beyond<const N: usize, const B: usize>(
+    ratio: Option<Repeated<B>>,
+    impedance: Repeated<B>,
+    [uu, iu, ii]: [Matrix<N>; 3],
+) -> [Matrix<N>; 3] {
+    let (vu, vi) = (carried(ratio, uu) - impedance * iu, carried(ratio, iu.t()) - impedance * ii);
+    [vu, vi, carried(ratio, vu.t()) - impedance * vi.t()]
+}
+
+/// `[sv, ss]` of a root's power, which is `−V·conj(I)` of the current that feeds it.
+#[inline(never)]
+fn supply<const N: usize, const B: usize>(
+    problem: &Problem,
+    state: &[Complex64],
+    bus: usize,
+    [vv, vi, ii]: [Matrix<N>; 3],
+) -> [Matrix<N>; 2] {
+    let layout = Layout::of(&problem.network.topology);
+    let [voltage, power] = [0, layout.first_power]
+        .map(|first| gather::<N, B, _>(state, layout, first + bus * (B / 2)));
+    let [mut by_voltage, mut by_current] = [Matrix::<N>::ZERO; 2];
+    for pair in (0..N / 2).filter(|&pair| draws::<B>(problem.window.injecting[bus], pair)) {
+        let drawn = PortCurrent::new(power.complex(pair), voltage.complex(pair));
+        by_voltage.add_linear(pair, pair, drawn.current.conj());
+        by_current.add_conjugating(pair, -voltage.complex(pair));
+    }
+    let sv = by_voltage * vv + by_current * vi.t();
+    [sv, sv * by_voltage.t() + (by_voltage * vi + by_current * ii) * by_current.t()]
 }
 
 /// Writes one snapshot's part of a lower triangle of blocks, row by row.
 #[inline(always)]
-fn pack<const N: usize, const B: usize>(
+pub(super) fn pack<const N: usize, const B: usize>(
     packed: &mut [f64],
     snapshot: usize,
     blocks: &[&[&Matrix<N>]],
 ) {
-    let mut next = 0;
     for (block_row, row_of_blocks) in blocks.iter().enumerate() {
         for row in 0..B {
+            let line = block_row * B + row;
             for (block_column, block) in row_of_blocks.iter().enumerate() {
                 let count = if block_column == block_row { row + 1 } else { B };
-                packed[next..next + count]
-                    .copy_from_slice(&block.0[snapshot * B + row][snapshot * B..][..count]);
-                next += count;
+                let target = &mut packed[line * (line + 1) / 2 + block_column * B..];
+                for column in (0..B).filter(|&column| column < count) {
+                    target[column] = block.0[snapshot * B + row][snapshot * B + column];
+                }
             }
         }
     }

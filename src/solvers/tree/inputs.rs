@@ -27,13 +27,13 @@ const FREE_WEIGHT: f64 = 1e-30;
 
 /// What is read at one bus.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Local<const N: usize> {
+pub(super) struct Local<const N: usize, T = f64> {
     /// The mean of its ports' powers.
-    pub power: Vector<N>,
+    pub power: Vector<N, T>,
     /// Their variances, if they are independent.
-    pub variance: Vector<N>,
+    pub variance: Vector<N, T>,
     /// For each node, the weight of its voltage readings and then their mean.
-    pub voltage: Vector<N>,
+    pub voltage: Vector<N, T>,
     /// The position in `covariances` if the powers are not independent, else `NONE`.
     pub coupled: u32,
     pub has_voltage: bool,
@@ -49,12 +49,13 @@ pub(super) struct Fold {
     pub passes: bool,
     /// Its parent passes its current, so their two lines are as one.
     pub is_passed: bool,
+    pub idle_children: u8,
 }
 
 #[derive(Debug, Clone, Default)]
-pub(super) struct Inputs<const N: usize> {
-    pub buses: Vec<Local<N>>,
-    pub covariances: Vec<Matrix<N>>,
+pub(super) struct Inputs<const N: usize, T = f64> {
+    pub buses: Vec<Local<N, T>>,
+    pub covariances: Vec<Matrix<N, T>>,
     /// Every other reading, with the bus that its link feeds or that it is at, sorted by that bus.
     pub others: Vec<(u32, Observation)>,
     /// For each snapshot and island, whether a phasor fixes its angle.
@@ -221,7 +222,12 @@ impl<const N: usize> Inputs<N> {
             let mut busy =
                 topology.children_of(bus).filter(|&child| !self.buses[child].fold.is_idle);
             match (busy.next(), busy.next()) {
-                (None, _) => self.buses[bus].fold.is_idle = true,
+                (None, _) => {
+                    self.buses[bus].fold.is_idle = true;
+                    if let Some(parent) = self.buses.get_mut(topology.near[bus] as usize) {
+                        parent.fold.idle_children += 1;
+                    }
+                }
                 (Some(child), None) if is_plain(child) => {
                     (self.buses[bus].fold.passes, self.buses[child].fold.is_passed) = (true, true)
                 }

@@ -1,202 +1,143 @@
 //! The pass from the leaves, and the pass back that takes the step.
 //!
-//! With `u` the change of a bus's voltage and `i` that of the current that feeds it, its subtree is
-//!
-//! ```text
-//! cost = ½·uᵀ·J·u − h·u + ½·wᵀ·P⁻¹·w,      i = A·u + b + w,
-//! ```
-//!
-//! where `w` is what the subtree's loads may add. `P` is never inverted, so loads may be exact, and neither
-//! is the impedance `Z` in `u = a·u_parent − Z·i`, so it may be zero. The pass back carries `λ = P⁻¹·w`.
+//! The first builds each [`Subtree`]. `P` is never inverted, so loads may be exact, and neither is the impedance
+//! `Z` in `u = a·u_parent − Z·i`, so it may be zero. The pass back carries `λ = P⁻¹·w`.
 
 use std::collections::VecDeque;
 
-use num_complex::Complex64;
+use num_complex::{Complex, Complex64};
 
 use super::{
     block::{Matrix, Repeated, Vector},
-    inputs::{Fold, Inputs},
+    bus::{Subtree, draws, gather, own_part, ratio, scatter},
+    inputs::Inputs,
+    lanes::{Lanes, vectorised},
 };
 use crate::{
+    grid::network::NONE,
     jacobian::{
-        equations::PortCurrent,
-        scalar::Scalar,
+        equations::{PortCurrent, times_conjugate},
         variables::{Layout, Variable},
         window::Observation,
     },
     solvers::problem::Problem,
 };
 
-/// A subtree, as in the formula above.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Subtree<const N: usize> {
-    /// `J`, the information matrix
-    pub information: Matrix<N>,
-    /// `h`, the information vector
-    pub weighted: Vector<N>,
-    /// `A`
-    pub admittance: Matrix<N>,
-    /// `b`
-    pub offset: Vector<N>,
-    /// `P`, a covariance
-    pub covariance: Matrix<N>,
-    /// Whether `J` or `h` is other than zero.
-    is_informed: bool,
-}
-
 /// The cost of a subtree and of its feeding link's readings, in the parent's voltage `u` and the current `i`:
 /// `½·uᵀ·uu·u + uᵀ·ui·i + ½·iᵀ·ii·i − u_weighted·u − i_weighted·i`.
-struct Cost<const N: usize> {
-    uu: Matrix<N>,
-    ui: Matrix<N>,
-    ii: Matrix<N>,
-    u_weighted: Vector<N>,
-    i_weighted: Vector<N>,
+struct Cost<const N: usize, T> {
+    uu: Matrix<N, T>,
+    ui: Matrix<N, T>,
+    ii: Matrix<N, T>,
+    u_weighted: Vector<N, T>,
+    i_weighted: Vector<N, T>,
 }
 
-/// What the pass back needs of a bus. With `g = a·λ_parent`,
+/// A reading at a bus or on the link that feeds it, linearised in that `u` and `i`.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Row<const N: usize, T = f64> {
+    pub bus: u32,
+    pub by_parent: Vector<N, T>,
+    pub by_current: Vector<N, T>,
+    pub weight: T,
+    pub residual: T,
+}
+
+/// What the pass back needs of a *section*: a link, or a folded chain of them. With `g = a·λ_parent`,
 ///
 /// ```text
 /// i = admittance·u_parent + offset + covariance·g
 /// λ = by_voltage·u_parent + by_force·g + constant
 /// ```
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Record<const N: usize> {
-    pub admittance: Matrix<N>,
-    pub offset: Vector<N>,
-    pub covariance: Matrix<N>,
-    pub by_voltage: Matrix<N>,
-    pub by_force: Matrix<N>,
-    pub constant: Vector<N>,
+pub(super) struct Record<const N: usize, T = f64> {
+    pub admittance: Matrix<N, T>,
+    pub offset: Vector<N, T>,
+    pub covariance: Matrix<N, T>,
+    pub by_voltage: Matrix<N, T>,
+    pub by_force: Matrix<N, T>,
+    pub constant: Vector<N, T>,
 }
 
-/// The solver for `N = 2·phases·snapshots` and `B = 2·phases`.
+/// What else is needed of a section for responses and covariances.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Section<const N: usize, const B: usize, T = f64> {
+    /// The first bus that it feeds, and the last.
+    pub top: u32,
+    pub bottom: u32,
+    pub impedance: Repeated<B, T>,
+    /// How `λ` answers a current that is drawn at its last bus.
+    pub own_response: Matrix<N, T>,
+}
+
+/// The solver for `N = 2·phases·snapshots` and `B = 2·phases`, with a problem in each lane of `T`.
 #[derive(Debug, Default)]
-pub(crate) struct Kernel<const N: usize, const B: usize> {
-    pub(super) inputs: Inputs<N>,
-    /// From the last bus to the first, without those that are folded away.
-    pub(super) records: Vec<Record<N>>,
-    /// For covariances only, and in the same order: how each bus's `λ` answers a current drawn at that bus.
-    pub(super) own_responses: Vec<Matrix<N>>,
+pub(crate) struct Kernel<const N: usize, const B: usize, T = f64> {
+    pub(super) inputs: Inputs<N, T>,
+    /// The inputs' other readings.
+    pub(super) rows: Vec<Row<N, T>>,
+    /// From the leaves to the roots.
+    pub(super) records: Vec<Record<N, T>>,
+    /// In the same order, if they were asked for, and for each last bus of one its position.
+    pub(super) sections: Vec<Section<N, B, T>>,
+    pub(super) section_at: Vec<u32>,
     /// From the last island to the first, the covariance and the change of its root's voltage.
-    pub(super) roots: Vec<(Matrix<N>, Vector<N>)>,
+    pub(super) roots: Vec<(Matrix<N, T>, Vector<N, T>)>,
     /// The subtrees whose parents are yet to come. Buses are in breadth-first order, so it is a queue.
-    waiting: VecDeque<Subtree<N>>,
-    /// The subtrees at the lower ends of folded chains, and a queue of those chains with their impedance so far.
-    parked: Vec<Subtree<N>>,
-    passing: VecDeque<(usize, Repeated<B>)>,
+    waiting: VecDeque<Subtree<N, T>>,
+    /// The last buses of folded chains with their subtrees, and a queue of those chains with their impedance so far.
+    parked: Vec<(usize, Subtree<N, T>)>,
+    passing: VecDeque<(usize, Repeated<B, T>)>,
     /// `(u, λ)` of each bus.
-    changes: Vec<(Vector<N>, Vector<N>)>,
+    changes: Vec<(Vector<N, T>, Vector<N, T>)>,
 }
 
-/// One bus's part of a window's state, starting at `first` within each snapshot.
-#[inline(always)]
-pub(super) fn gather<const N: usize, const B: usize>(
-    state: &[Complex64],
-    layout: Layout,
-    first: usize,
-) -> Vector<N> {
-    let mut out = Vector::ZERO;
-    for pair in 0..N / 2 {
-        let value = state[pair / (B / 2) * layout.stride + first + pair % (B / 2)];
-        (out.0[2 * pair], out.0[2 * pair + 1]) = (value.re, value.im);
-    }
-    out
-}
-
-#[inline(always)]
-pub(super) fn scatter<const N: usize, const B: usize>(
-    state: &mut [Complex64],
-    layout: Layout,
-    first: usize,
-    values: &Vector<N>,
-) {
-    (0..N / 2).for_each(|pair| {
-        state[pair / (B / 2) * layout.stride + first + pair % (B / 2)] = values.complex(pair)
-    });
-}
-
-/// A link's ratio, unless it is the identity, as on every line.
-#[inline(always)]
-pub(super) fn ratio<const B: usize>(problem: &Problem, link: usize) -> Option<Repeated<B>> {
-    let (ratios, size) = (&problem.network.coefficients.ratio, B * B / 4);
-    let is_plain = ratios[link * size..][..size] == crate::grid::matrix::IDENTITY[..size];
-    (!is_plain).then(|| Repeated::of(ratios, link))
-}
-
-/// The bus alone: its shunts, its loads and its voltage readings. The offset is the whole current.
-/// The power of a bus that `supplies` the others is no load, but follows from theirs.
-#[inline(always)]
-pub(super) fn own_part<const N: usize, const B: usize>(
-    inputs: &Inputs<N>,
-    problem: &Problem,
-    state: &[Complex64],
-    bus: usize,
-    supplies: bool,
-) -> Subtree<N> {
-    let (topology, width) = (&problem.network.topology, B / 2);
-    let (layout, local) = (Layout::of(topology), &inputs.buses[bus]);
-    let voltage = gather::<N, B>(state, layout, bus * width);
-    let shunt = Repeated::<B>::of(&problem.network.coefficients.total_shunt, bus);
-    let mut own = Subtree {
-        information: Matrix::ZERO,
-        weighted: Vector::ZERO,
-        admittance: Matrix::ZERO,
-        offset: shunt * voltage,
-        covariance: Matrix::ZERO,
-        is_informed: local.has_voltage,
-    };
-    (0..N).for_each(|row| {
-        own.admittance.0[row][row / B * B..][..B].copy_from_slice(&shunt.0.0[row % B])
-    });
-
-    let injecting = problem.window.injecting[bus];
-    if injecting != 0 {
-        let power = gather::<N, B>(state, layout, layout.first_power + bus * width);
-        let mut by_power = Matrix::ZERO;
-        for pair in (0..N / 2).filter(|pair| width == 1 || injecting >> (pair % width) & 1 == 1) {
-            let drawn = PortCurrent::new(power.complex(pair), voltage.complex(pair));
-            if supplies {
-                own.offset.add_complex(pair, drawn.current);
-                continue;
-            }
-            own.offset.add_complex(pair, drawn.by_power * local.power.complex(pair).conj());
-            own.admittance.add_conjugating(pair, drawn.by_voltage);
-            by_power.add_conjugating(pair, drawn.by_power);
-            let (Complex64 { re: x, im: y }, Complex64 { re: p, im: q }) =
-                (drawn.by_power, local.variance.complex(pair));
-            own.covariance.add_block(
-                pair,
-                pair,
-                [
-                    [p * x * x + q * y * y, (p - q) * x * y],
-                    [(p - q) * x * y, p * y * y + q * x * x],
-                ],
-            );
-        }
-        if let Some(covariance) = inputs.covariances.get(local.coupled as usize) {
-            own.covariance = by_power * *covariance * by_power;
+impl<const N: usize> Row<N> {
+    #[inline(never)]
+    pub fn new<const B: usize>(
+        problem: &Problem,
+        state: &[Complex64],
+        &(owner, ref observation): &(u32, Observation),
+    ) -> Self {
+        let (bus, width, snapshot) = (owner as usize, B / 2, observation.snapshot as usize);
+        let equations = problem.window.equations(problem.network, state, snapshot);
+        let [mut by_parent, mut by_own, mut by_current] = [Vector::<N>::ZERO; 3];
+        let predicted =
+            equations.read(&observation.meter, &mut |variable, gradient| match variable {
+                Variable::Voltage(node) if node / width == bus => {
+                    by_own.add_complex(snapshot * width + node % width, gradient)
+                }
+                Variable::Voltage(node) => {
+                    by_parent.add_complex(snapshot * width + node % width, gradient)
+                }
+                Variable::Current(conductor) => {
+                    by_current.add_complex(snapshot * width + conductor % width, gradient)
+                }
+                // Only a root's power comes here, and it is −V·conj(I) of the current that feeds the root.
+                Variable::Power(port) => {
+                    let (voltage, pair) =
+                        (equations.state.voltage[port], snapshot * width + port % width);
+                    by_own.add_complex(
+                        pair,
+                        gradient * PortCurrent::new(equations.state.power[port], voltage).current,
+                    );
+                    by_current.add_complex(pair, -gradient.conj() * voltage);
+                }
+            });
+        let impedance = Repeated::<B>::of(&problem.network.coefficients.impedance, bus);
+        Self {
+            bus: owner,
+            by_parent: by_parent + ratio::<B, f64>(problem, bus).map_or(by_own, |a| a.t() * by_own),
+            by_current: by_current - impedance.t() * by_own,
+            weight: 1.0 / (observation.sigma * observation.sigma),
+            residual: observation.residual(predicted),
         }
     }
-    if local.has_voltage {
-        for pair in 0..N / 2 {
-            let Complex64 { re: weight, im: mean } = local.voltage.complex(pair);
-            let (magnitude, direction) = f64::polar(voltage.complex(pair), Complex64::ONE);
-            let (x, y) = (direction.re, direction.im);
-            own.information.add_block(
-                pair,
-                pair,
-                [[weight * x * x, weight * x * y], [weight * x * y, weight * y * y]],
-            );
-            own.weighted.add_complex(pair, direction * (weight * (mean - magnitude)));
-        }
-    }
-    own
 }
 
 impl<const N: usize, const B: usize> Kernel<N, B> {
     /// See [`Tree::prepare`](super::Tree::prepare).
-    pub(super) fn prepare(&mut self, problem: &Problem) -> bool {
+    pub(super) fn prepare(&mut self, problem: &Problem, _: bool) -> bool {
         self.inputs.gather(problem, false) && {
             self.inputs.fold(problem);
             true
@@ -208,69 +149,119 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
         self.changes[bus].1
     }
 
-    /// The pass from the leaves. Returns the most that the readings at one bus have narrowed a variance.
-    pub(super) fn eliminate(
+    /// Linearises at a state, and makes the pass from the leaves.
+    pub(super) fn factorise(
         &mut self,
         problem: &Problem,
         state: &[Complex64],
-        for_covariance: bool,
+        keeps_sections: bool,
     ) -> f64 {
+        self.rows.clear();
+        self.rows.extend(self.inputs.others.iter().map(|one| Row::new::<B>(problem, state, one)));
+        self.eliminate(problem, state, keeps_sections)
+    }
+
+    /// See [`Tree::step`](super::Tree::step).
+    pub(super) fn take(&mut self, problem: &Problem, state: &mut [Complex64], _: f64) -> f64 {
+        self.factorise(problem, state, false);
+        self.substitute(problem, state)
+    }
+}
+
+impl<const N: usize, const B: usize, T: Lanes> Kernel<N, B, T> {
+    /// Whether its passes are worth compiling twice. Smaller blocks do not fill a wide register, and larger ones
+    /// are not inlined.
+    const IS_VECTORISED: bool = N == 4 || T::COUNT > 1;
+
+    /// The pass from the leaves. Returns the most that the readings at one bus have narrowed a variance.
+    #[inline(never)]
+    pub(super) fn eliminate(
+        &mut self,
+        problem: &Problem,
+        state: &[Complex<T>],
+        keeps_sections: bool,
+    ) -> T {
+        if const { Self::IS_VECTORISED } {
+            vectorised(
+                #[inline(always)]
+                || self.pass_up(problem, state, keeps_sections),
+            )
+        } else {
+            self.pass_up(problem, state, keeps_sections)
+        }
+    }
+
+    /// The pass back, which takes the step. Returns the largest change of a voltage or a power, or NaN.
+    #[inline(never)]
+    pub(super) fn substitute(&mut self, problem: &Problem, state: &mut [Complex<T>]) -> T {
+        if const { Self::IS_VECTORISED } {
+            vectorised(
+                #[inline(always)]
+                || self.pass_down(problem, state),
+            )
+        } else {
+            self.pass_down(problem, state)
+        }
+    }
+
+    #[inline(always)]
+    fn pass_up(&mut self, problem: &Problem, state: &[Complex<T>], keeps_sections: bool) -> T {
         let (topology, figures) = (&problem.network.topology, &problem.network.coefficients);
         let layout = Layout::of(topology);
         self.records.clear();
         self.records.reserve(topology.buses());
         self.roots.clear();
-        self.own_responses.clear();
+        self.sections.clear();
+        self.section_at.resize(if keeps_sections { topology.buses() } else { 0 }, NONE);
         self.waiting.clear();
         self.parked.clear();
-        let (mut others, mut contrast) = (&self.inputs.others[..], 0.0);
+        let (mut rows, mut contrast) = (&self.rows[..], T::ZERO);
         for bus in (0..topology.buses()).rev() {
-            let fold = if for_covariance { Fold::default() } else { self.inputs.buses[bus].fold };
+            let fold = self.inputs.buses[bus].fold;
             if fold.is_idle {
                 continue;
             }
-            let mut impedance = Repeated::<B>::of(&figures.impedance, bus);
-            let (mut below, mut children) =
-                match fold.passes.then(|| self.passing.pop_front()).flatten() {
-                    Some((slot, beyond)) => {
-                        impedance.0 += beyond.0;
-                        if fold.is_passed {
-                            self.passing.push_back((slot, impedance));
-                            continue;
-                        }
-                        (self.parked[slot], 0)
-                    }
-                    None => (
-                        own_part::<N, B>(&self.inputs, problem, state, bus, topology.is_root(bus)),
-                        topology.children_of(bus).len(),
-                    ),
-                };
-            if children > 0 && !for_covariance {
-                children -= self.inputs.buses[topology.children_of(bus)]
-                    .iter()
-                    .filter(|child| child.fold.is_idle)
-                    .count();
+            let mut impedance = Repeated::<B, T>::of(&figures.impedance, bus);
+            let (mut bottom, mut below) = (bus, None);
+            if fold.passes
+                && let Some((slot, beyond)) = self.passing.pop_front()
+            {
+                impedance.0 += beyond.0;
+                if fold.is_passed {
+                    self.passing.push_back((slot, impedance));
+                    continue;
+                }
+                (bottom, below) = (self.parked[slot].0, Some(&self.parked[slot].1));
             }
-            for _ in 0..children {
-                if let Some(child) = self.waiting.pop_front() {
-                    below.information += child.information;
-                    below.weighted += child.weighted;
-                    below.admittance += child.admittance;
-                    below.offset += child.offset;
-                    below.covariance += child.covariance;
-                    below.is_informed |= child.is_informed;
+            let mut below = match below {
+                Some(below) => *below,
+                None => {
+                    own_part::<N, B, T>(&self.inputs, problem, state, bus, topology.is_root(bus))
+                }
+            };
+            if !fold.passes {
+                for _ in fold.idle_children as usize..topology.children_of(bus).len() {
+                    if let Some(child) = self.waiting.front() {
+                        below.information += child.information;
+                        below.weighted += child.weighted;
+                        below.admittance += child.admittance;
+                        below.offset += child.offset;
+                        below.covariance += child.covariance;
+                        below.is_informed |= child.is_informed;
+                    }
+                    self.waiting.pop_front();
                 }
             }
             if fold.is_passed {
                 self.passing.push_back((self.parked.len(), impedance));
-                self.parked.push(below);
+                self.parked.push((bus, below));
                 continue;
             }
-            let current = gather::<N, B>(state, layout, layout.first_current + bus * (B / 2));
+            let current = gather::<N, B, T>(state, layout, layout.first_current + bus * (B / 2));
             below.offset = below.offset - current;
 
             // Through the impedance. A root has a link without one, whose current is its source's.
-            let ratio = ratio::<B>(problem, bus);
+            let ratio = ratio::<B, T>(problem, bus);
             let through = (below.admittance * impedance).plus_identity().inverse();
             let (mut admittance, mut offset) = (through * below.admittance, through * below.offset);
             let mut covariance = through * below.covariance * through.t();
@@ -282,20 +273,24 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
                 i_weighted: Vector::ZERO,
             };
             if below.is_informed {
-                let stiff = below.information * impedance;
+                let dropped = below.information * impedance;
                 (cost.ui, cost.ii, cost.i_weighted) =
-                    (-stiff, impedance.t() * stiff, -(impedance.t() * below.weighted));
+                    (-dropped, impedance.t() * dropped, -(impedance.t() * below.weighted));
             }
             if let Some(a) = ratio {
                 admittance = admittance * a;
                 (cost.uu, cost.ui, cost.u_weighted) =
                     (a.t() * cost.uu * a, a.t() * cost.ui, a.t() * cost.u_weighted);
             }
-            while let [rest @ .., (owner, observation)] = others
-                && *owner as usize == bus
+            while let [rest @ .., row] = rows
+                && row.bus as usize == bus
             {
-                Self::add_reading(problem, state, bus, observation, &mut cost);
-                (others, below.is_informed) = (rest, true);
+                cost.uu.add_outer(row.weight, &row.by_parent, &row.by_parent);
+                cost.ui.add_outer(row.weight, &row.by_parent, &row.by_current);
+                cost.ii.add_outer(row.weight, &row.by_current, &row.by_current);
+                cost.u_weighted.add_scaled(row.weight * row.residual, &row.by_parent);
+                cost.i_weighted.add_scaled(row.weight * row.residual, &row.by_current);
+                (rows, below.is_informed) = (rest, true);
             }
 
             // The readings below narrow what the loads may add, and what is left is a cost on the parent's voltage.
@@ -304,8 +299,7 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
                 (Matrix::ZERO, through.t(), Vector::ZERO);
             if below.is_informed {
                 let narrowing = (covariance * cost.ii).plus_identity();
-                let trace: f64 = (0..N).map(|at| narrowing.0[at][at]).sum();
-                contrast = if trace > contrast { trace } else { contrast };
+                contrast = contrast.at_least(narrowing.trace());
                 // The forces are damped by the gain, and not found as differences, which would cost their digits.
                 let (gain, before) = (narrowing.inverse(), admittance.t());
                 let per_voltage = gain.t() * (cost.ui.t() + cost.ii * admittance);
@@ -326,8 +320,11 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
                 by_force,
                 constant,
             });
-            if for_covariance {
-                self.own_responses.push(-(by_force * cost.ii * through));
+            if T::COUNT == 1 && keeps_sections {
+                let own_response = -(by_force * cost.ii * through);
+                self.section_at[bottom] = self.sections.len() as u32;
+                let (top, bottom) = (bus as u32, bottom as u32);
+                self.sections.push(Section { top, bottom, impedance, own_response });
             }
 
             if topology.is_root(bus) {
@@ -352,172 +349,128 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
         contrast
     }
 
-    /// Adds a reading at a bus, or on the link that feeds it.
-    #[inline(never)]
-    fn add_reading(
-        problem: &Problem,
-        state: &[Complex64],
-        bus: usize,
-        observation: &Observation,
-        cost: &mut Cost<N>,
-    ) {
-        let (width, snapshot) = (B / 2, observation.snapshot as usize);
-        let equations = problem.window.equations(problem.network, state, snapshot);
-        let (mut by_parent, mut by_own, mut by_current) =
-            (Vector::<N>::ZERO, Vector::<N>::ZERO, Vector::<N>::ZERO);
-        let predicted =
-            equations.read(&observation.meter, &mut |variable, gradient| match variable {
-                Variable::Voltage(node) if node / width == bus => {
-                    by_own.add_complex(snapshot * width + node % width, gradient)
-                }
-                Variable::Voltage(node) => {
-                    by_parent.add_complex(snapshot * width + node % width, gradient)
-                }
-                Variable::Current(conductor) => {
-                    by_current.add_complex(snapshot * width + conductor % width, gradient)
-                }
-                // Only a root's power comes here, and it is −V·conj(I) of the current that feeds the root.
-                Variable::Power(port) => {
-                    let (voltage, pair) =
-                        (equations.state.voltage[port], snapshot * width + port % width);
-                    by_own.add_complex(
-                        pair,
-                        gradient * PortCurrent::new(equations.state.power[port], voltage).current,
-                    );
-                    by_current.add_complex(pair, -gradient.conj() * voltage);
-                }
-            });
-        by_parent += ratio::<B>(problem, bus).map_or(by_own, |a| a.t() * by_own);
-        by_current = by_current
-            - Repeated::<B>::of(&problem.network.coefficients.impedance, bus).t() * by_own;
-        let weight = 1.0 / (observation.sigma * observation.sigma);
-        let weighted = weight * observation.residual(predicted);
-        cost.uu.add_outer(weight, &by_parent, &by_parent);
-        cost.ui.add_outer(weight, &by_parent, &by_current);
-        cost.ii.add_outer(weight, &by_current, &by_current);
-        cost.u_weighted.add_scaled(weighted, &by_parent);
-        cost.i_weighted.add_scaled(weighted, &by_current);
-    }
-
     /// The inverse of a root's information within the directions in which its voltage may move.
     #[inline(never)]
     fn root_covariance(
         &self,
         problem: &Problem,
-        state: &[Complex64],
+        state: &[Complex<T>],
         bus: usize,
-        information: Matrix<N>,
-    ) -> Matrix<N> {
+        information: Matrix<N, T>,
+    ) -> Matrix<N, T> {
         let (topology, width) = (&problem.network.topology, B / 2);
-        let voltage = gather::<N, B>(state, Layout::of(topology), bus * width);
+        let voltage = gather::<N, B, T>(state, Layout::of(topology), bus * width);
         let is_free = topology.source_at(bus) == Some(true);
         // Row `2k` of `basis` scales a voltage and row `2k + 1` turns it; a balanced source does so for all phases.
-        let mut basis = Matrix::<N>::ZERO;
+        let mut basis = Matrix::<N, T>::ZERO;
         for pair in 0..N / 2 {
             let (snapshot, value) = (pair / width, voltage.complex(pair));
             let leader = if is_free { pair } else { snapshot * width };
-            let turns = self
-                .inputs
-                .synchronised
-                .get(snapshot * topology.islands.len() + topology.island_of(bus))
-                == Some(&true)
-                || leader % width != 0;
-            let turn = if turns { [-value.im, value.re] } else { [0.0; 2] };
+            let island = snapshot * topology.islands.len() + topology.island_of(bus);
+            let turns = self.inputs.synchronised.get(island) == Some(&true) || leader % width != 0;
+            let turn = if turns { [-value.im, value.re] } else { [T::ZERO; 2] };
             basis.add_block(leader, pair, [[value.re, value.im], turn]);
         }
         let mut reduced = basis * information * basis.t();
-        (0..N).filter(|&row| basis.0[row] == [0.0; N]).for_each(|row| reduced.0[row][row] = 1.0);
+        for row in 0..N {
+            let is_unused = |lane| basis.0[row].iter().all(|entry| entry.lane(lane) == 0.0);
+            reduced.0[row][row] += T::each(|lane| f64::from(u8::from(is_unused(lane))));
+        }
         basis.t() * reduced.inverse() * basis
     }
 
-    /// See [`Tree::step`](super::Tree::step).
-    pub(super) fn take(&mut self, problem: &Problem, state: &mut [Complex64], _: f64) -> f64 {
-        self.step(problem, state)
-    }
-
-    pub(super) fn step(&mut self, problem: &Problem, state: &mut [Complex64]) -> f64 {
-        self.eliminate(problem, state, false);
+    #[inline(always)]
+    fn pass_down(&mut self, problem: &Problem, state: &mut [Complex<T>]) -> T {
         let (topology, width) = (&problem.network.topology, B / 2);
         let layout = Layout::of(topology);
-        self.changes.clear();
-        self.changes.reserve(topology.buses());
+        self.changes.resize(topology.buses(), (Vector::ZERO, Vector::ZERO));
         let mut roots = self.roots.iter().rev();
-        let (mut most, mut total) = (Vector::<N>::ZERO, Vector::<N>::ZERO);
+        let (mut most, mut total) = (Vector::<N, T>::ZERO, Vector::<N, T>::ZERO);
         let mut records = self.records.iter().rev();
         for (bus, local) in self.inputs.buses.iter().enumerate() {
             let (first, injecting) = (bus * width, problem.window.injecting[bus]);
-            let parent = self.changes.get(topology.near[bus] as usize).copied();
-            let (above, mut force) = parent.unwrap_or_else(|| {
-                (roots.next().map_or(Vector::ZERO, |root| root.1), Vector::ZERO)
-            });
+            let (parent, is_root) = (topology.near[bus] as usize, topology.is_root(bus));
+            let (above, mut force) = match self.changes.get(parent) {
+                Some(changes) => *changes,
+                None => (roots.next().map_or(Vector::ZERO, |root| root.1), Vector::ZERO),
+            };
             let mut carried = above;
-            if let Some(a) = ratio::<B>(problem, bus) {
+            if !(local.fold.is_idle || local.fold.is_passed)
+                && let Some(a) = ratio::<B, T>(problem, bus)
+            {
                 (carried, force) = (a * above, a * force);
             }
-            let flowing =
-                |bus: usize| gather::<N, B>(state, layout, layout.first_current + bus * width);
+            let flowing = gather::<N, B, T>(state, layout, layout.first_current + first);
             let (current, multiplier) = if local.fold.is_idle {
-                (-flowing(bus), force)
+                (-flowing, force)
             } else if local.fold.is_passed {
-                (flowing(topology.near[bus] as usize) - flowing(bus), force)
+                let passed =
+                    gather::<N, B, T>(state, layout, layout.first_current + parent * width);
+                (passed - flowing, force)
             } else if let Some(record) = records.next() {
                 (
                     record.admittance * above + record.offset + record.covariance * force,
                     record.by_voltage * above + record.by_force * force + record.constant,
                 )
             } else {
-                return f64::NAN;
+                return T::splat(f64::NAN);
             };
-            let change =
-                carried - Repeated::<B>::of(&problem.network.coefficients.impedance, bus) * current;
-            self.changes.push((change, multiplier));
+            let change = carried
+                - Repeated::<B, T>::of(&problem.network.coefficients.impedance, bus) * current;
+            self.changes[bus] = (change, multiplier);
 
-            let voltage = gather::<N, B>(state, layout, first);
-            scatter::<N, B>(state, layout, first, &(voltage + change));
-            if parent.is_some() {
-                let flowing = gather::<N, B>(state, layout, layout.first_current + first) + current;
-                scatter::<N, B>(state, layout, layout.first_current + first, &flowing);
+            let voltage = gather::<N, B, T>(state, layout, first);
+            scatter::<N, B, T>(state, layout, first, &(voltage + change));
+            if !is_root {
+                scatter::<N, B, T>(
+                    state,
+                    layout,
+                    layout.first_current + first,
+                    &(flowing + current),
+                );
             }
             let mut moved = Vector::ZERO;
             if injecting != 0 {
-                let power = gather::<N, B>(state, layout, layout.first_power + first);
+                let power = gather::<N, B, T>(state, layout, layout.first_power + first);
                 let mut new = Vector::ZERO;
-                for pair in
-                    (0..N / 2).filter(|pair| width == 1 || injecting >> (pair % width) & 1 == 1)
-                {
+                for pair in 0..N / 2 {
+                    if !draws::<B>(injecting, pair) {
+                        continue;
+                    }
                     let drawn = PortCurrent::new(power.complex(pair), voltage.complex(pair));
-                    let supplied = || {
-                        (voltage + change).complex(pair)
-                            * (drawn.current - current.complex(pair)).conj()
+                    let part = if is_root {
+                        let (own, fed) = (drawn.current, current.complex(pair));
+                        let left = Complex::new(own.re - fed.re, own.im - fed.im);
+                        times_conjugate((voltage + change).complex(pair), left)
+                    } else {
+                        times_conjugate(drawn.by_power, multiplier.complex(pair))
                     };
-                    new.add_complex(
-                        pair,
-                        if parent.is_some() {
-                            drawn.by_power * multiplier.complex(pair).conj()
-                        } else {
-                            supplied()
-                        },
-                    );
+                    new.add_complex(pair, part);
                 }
-                if parent.is_some() {
-                    new = match self.inputs.covariances.get(local.coupled as usize) {
-                        Some(covariance) => *covariance * new,
-                        None => Vector(std::array::from_fn(|at| local.variance.0[at] * new.0[at])),
-                    } + local.power;
+                if !is_root {
+                    if let Some(covariance) = self.inputs.covariances.get(local.coupled as usize) {
+                        new = *covariance * new;
+                    } else {
+                        for at in 0..N {
+                            new.0[at] = local.variance.0[at] * new.0[at];
+                        }
+                    }
+                    new += local.power;
                 }
-                scatter::<N, B>(state, layout, layout.first_power + first, &new);
+                scatter::<N, B, T>(state, layout, layout.first_power + first, &new);
                 moved = new - power;
             }
             for at in 0..N {
                 let size = change.0[at].abs() + moved.0[at].abs();
-                most.0[at] = if size > most.0[at] { size } else { most.0[at] };
+                most.0[at] = most.0[at].at_least(size);
                 total.0[at] += size;
             }
         }
-        if total.0.iter().all(|sum| sum.is_finite()) {
-            most.0.into_iter().fold(0.0, f64::max)
-        } else {
-            f64::NAN
+        let (mut largest, mut sum) = (T::ZERO, T::ZERO);
+        for at in 0..N {
+            (largest, sum) = (largest.at_least(most.0[at]), sum + total.0[at]);
         }
+        // This makes it NaN where the sum is not finite.
+        largest + sum * T::ZERO
     }
 }

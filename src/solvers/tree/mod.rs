@@ -3,23 +3,28 @@
 //! It solves the same problem as the sparse solver, some ten times faster. Seen from its parent, a subtree is
 //! a quadratic cost on the voltage, and a current that follows the voltage give or take a known covariance. One
 //! pass from the leaves builds these, and one from the roots gives the step or the covariances. A short window
-//! keeps all its snapshots in one block per bus, and a long one is taken apart into modes.
+//! keeps all its snapshots in one block per bus, and a long one is taken apart into its snapshots.
 
+mod apart;
 mod block;
+mod bus;
 mod covariance;
 mod inputs;
 mod kernel;
+mod lanes;
 mod mesh;
 mod modes;
+mod response;
+mod smoother;
 #[cfg(test)]
 mod tests;
+mod together;
 
 use num_complex::Complex64;
 
+use self::{apart::Apart, kernel::Kernel, mesh::Mesh};
+pub(crate) use self::{lanes::LANES, smoother::Smoother, together::Together};
 use super::{local::LocalCovariance, problem::Problem, summary::LinearSolver, sweep};
-use kernel::Kernel;
-use mesh::Mesh;
-use modes::Modes;
 
 macro_rules! solvers {
     ($($name:ident: $solver:ty = $size:pat,)*) => {
@@ -44,8 +49,8 @@ macro_rules! solvers {
                     $size => {})*
                     _ => return false,
                 }
-                !(exact && self.is_approximate()) && match self {
-                    $(Self::$name(solver) => solver.prepare(problem),)*
+                match self {
+                    $(Self::$name(solver) => solver.prepare(problem, exact),)*
                     Self::Unused => false,
                 }
             }
@@ -67,9 +72,9 @@ solvers! {
     Two: Kernel<4, 2> = (2, 1, true),
     Three: Kernel<6, 2> = (3, 1, true),
     Four: Kernel<8, 2> = (4, 1, true),
-    Long: Modes<2> = (5.., 1, true),
+    Long: Apart<2> = (5.., 1, true),
     ThreePhase: Kernel<6, 6> = (1, 3, true),
-    LongThreePhase: Modes<6> = (2.., 3, true),
+    LongThreePhase: Apart<6> = (2.., 3, true),
     Meshed: Mesh<2, 4> = (1, 1, false),
     TwoMeshed: Mesh<4, 8> = (2, 1, false),
 }
@@ -85,21 +90,45 @@ impl Tree {
 
     /// Whether its steps only approximate Newton's, so that they shrink by a steady factor at best.
     pub fn is_approximate(&self) -> bool {
-        matches!(self, Self::Long(_) | Self::LongThreePhase(_))
+        match self {
+            Self::Long(solver) => solver.is_approximate(),
+            Self::LongThreePhase(solver) => solver.is_approximate(),
+            _ => false,
+        }
     }
 
-    /// The covariances at a state, if the window is short and rounding leaves them enough digits.
-    pub fn covariance(problem: &Problem, state: &[Complex64]) -> Option<LocalCovariance> {
-        let mut tree = Self::default();
-        let is_short = problem.window.snapshots * problem.network.topology.width <= 4
-            && sweep::applies(problem.network);
-        match (is_short && tree.prepare(problem, true), &mut tree) {
-            (true, Self::One(kernel)) => kernel.covariance(problem, state),
-            (true, Self::Two(kernel)) => kernel.covariance(problem, state),
-            (true, Self::Three(kernel)) => kernel.covariance(problem, state),
-            (true, Self::Four(kernel)) => kernel.covariance(problem, state),
-            (true, Self::ThreePhase(kernel)) => kernel.covariance(problem, state),
-            _ => None,
+    /// The covariances at a state, if these solvers cover the problem and rounding leaves them enough digits.
+    /// The smoother, where there is one, also gives those of the slow loads across time.
+    pub fn covariance(
+        problem: &Problem,
+        state: &[Complex64],
+    ) -> Option<(LocalCovariance, Option<Smoother>)> {
+        fn short<const N: usize, const B: usize>(
+            problem: &Problem,
+            state: &[Complex64],
+        ) -> Option<LocalCovariance> {
+            let mut kernel = Kernel::<N, B>::default();
+            kernel.prepare(problem, true).then(|| kernel.covariance(problem, state))?
         }
+        let topology = &problem.network.topology;
+        let (width, is_tree) = (topology.width, sweep::applies(problem.network));
+        if topology.ports_per_bus != width {
+            return None;
+        }
+        let at_once = match (problem.window.snapshots, width, is_tree) {
+            (1, 1, true) => short::<2, 2>(problem, state),
+            (2, 1, true) => short::<4, 2>(problem, state),
+            (3, 1, true) => short::<6, 2>(problem, state),
+            (4, 1, true) => short::<8, 2>(problem, state),
+            (1, 3, true) => short::<6, 6>(problem, state),
+            (1, 1, false) => Mesh::<2, 4>::covariance(problem, state),
+            (2, 1, false) => Mesh::<4, 8>::covariance(problem, state),
+            _ => None,
+        };
+        let apart = if width == 1 { Apart::<2>::covariance } else { Apart::<6>::covariance };
+        at_once.map(|table| (table, None)).or_else(|| {
+            let (table, smoother) = is_tree.then(|| apart(problem, state))??;
+            Some((table, Some(smoother)))
+        })
     }
 }

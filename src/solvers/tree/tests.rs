@@ -6,8 +6,11 @@ use rand_chacha::ChaCha8Rng;
 
 use super::Tree;
 use crate::{
-    jacobian::window::Window,
-    metering::meter::Meter,
+    jacobian::{
+        variables::{Layout, Variable},
+        window::Window,
+    },
+    metering::meter::{Meter, Terminal},
     simulate::{RandomFeeder, Simulation},
     solvers::{
         guess::guess,
@@ -73,31 +76,77 @@ fn descend(grid: &Grid, window: &Window, steps: usize) -> (Vec<Complex64>, Prior
     (state, priors, summary)
 }
 
+/// Holds the fast covariances of some windows against the sparse solver's. Returns how many were not refused.
+fn right_covariances(seeds: u64, lengths: &[usize], loops: usize, widened: bool) -> usize {
+    let is_accepted = |&seed: &u64| {
+        let (grid, window) = random_window(seed, lengths[seed as usize % lengths.len()], loops);
+        let (network, (state, priors, _)) = (grid.network(), descend(&grid, &window, 5));
+        let (problem, topology) =
+            (Problem { widened, ..Problem::new(network, &window, &priors) }, &network.topology);
+        let Some((fast, smoother)) = Tree::covariance(&problem, &state) else { return false };
+        let linear = problem.factorise(&state);
+        let check = |fast: f64, sure: f64, what: &dyn std::fmt::Debug| {
+            assert!(
+                (fast - sure).abs() <= 0.01 * sure + 1e-20,
+                "seed {seed}, {what:?}: {fast} for {sure}"
+            )
+        };
+        let (sure, snapshot) =
+            (LocalCovariance::from_factor(&problem, &linear), seed as usize / 7 % window.snapshots);
+        let loads = (0..topology.ports()).map(|port| Meter::of_port(topology, port, port % 2));
+        let voltages = loads.clone().map(|load| Meter { quantity: Quantity::VoltagePu, ..load });
+        let flows = topology
+            .real_links()
+            .map(|link| Meter::new(Quantity::ActivePowerKw, Terminal::Near, link, None));
+        for meter in loads
+            .chain(voltages)
+            .chain(flows)
+            .chain(window.observations.iter().map(|one| one.meter))
+        {
+            let equations = window.equations(network, &state, snapshot);
+            let [fast, sure] =
+                [&fast, &sure].map(|table| table.variance(&equations, snapshot, &meter));
+            if !(fast.is_nan() && loops > 0 && meter.terminal != Terminal::Bus) {
+                check(fast, sure, &meter);
+            }
+        }
+        if let (Some(smoother), Some(load)) = (smoother, window.slow.first()) {
+            let column =
+                |t| 2 * Layout::of(topology).index(t, Variable::Power(load.port as usize)) as u32;
+            let sum: Vec<_> = (0..window.snapshots).map(|t| (column(t), 1.0)).collect();
+            check(
+                smoother.variance(|_, part| f64::from(u8::from(part == 0))),
+                linear.factor.variance(&sum),
+                &"a sum",
+            );
+        }
+        true
+    };
+    (0..seeds).filter(is_accepted).count()
+}
+
 #[test]
 fn the_covariances_are_right_or_refused() {
-    let mut accepted = 0;
-    for seed in 0..600 {
-        let (grid, window) = random_window(seed, 1 + seed as usize % 4, 0);
-        let (network, (state, priors, _)) = (grid.network(), descend(&grid, &window, 5));
-        let problem = Problem::new(network, &window, &priors);
-        if let Some(fast) = Tree::covariance(&problem, &state) {
-            let sure = LocalCovariance::from_factor(&problem, &problem.factorise(&state));
-            let loads = (0..network.topology.ports())
-                .map(|port| Meter::of_port(&network.topology, port, port % 2));
-            for meter in
-                loads.chain(window.observations.iter().map(|observation| observation.meter))
-            {
-                let [fast, sure] = [&fast, &sure]
-                    .map(|table| table.variance(&window.equations(network, &state, 0), 0, &meter));
-                assert!(
-                    (fast - sure).abs() <= 0.01 * sure + 1e-20,
-                    "seed {seed}, {meter:?}: {fast} for {sure}"
-                );
-            }
-            accepted += 1;
-        }
-    }
+    let accepted = right_covariances(600, &[1, 2, 3, 4], 0, false);
     assert!(accepted > 150, "{accepted}");
+}
+
+#[test]
+fn so_are_those_of_long_windows() {
+    let accepted = right_covariances(200, &[5, 9, 20], 0, false);
+    assert!(accepted > 50, "{accepted}");
+}
+
+#[test]
+fn so_are_those_under_widened_priors() {
+    let accepted = right_covariances(300, &[1, 2, 6], 0, true);
+    assert!(accepted > 50, "{accepted}");
+}
+
+#[test]
+fn so_are_those_of_meshed_grids() {
+    let accepted = right_covariances(400, &[1, 2], 3, false);
+    assert!(accepted > 100, "{accepted}");
 }
 
 #[test]

@@ -10,6 +10,8 @@
 //!
 //! which is symmetric, has the pattern of the grid, and is factorised with pivoting inside each bus's block.
 
+mod covariance;
+
 use faer::{
     dyn_stack::{MemBuffer, MemStack},
     sparse::{SymbolicSparseColMatRef, linalg::amd},
@@ -18,8 +20,9 @@ use num_complex::Complex64;
 
 use super::{
     block::{Matrix, Vector},
+    bus::{gather, own_part, scatter},
     inputs::Inputs,
-    kernel::{gather, own_part, scatter},
+    lanes::vectorised,
 };
 use crate::{
     grid::network::{NONE, Topology},
@@ -97,14 +100,18 @@ impl Pattern {
         }
         let entry = |link: usize| {
             let [a, b] = [false, true].map(|far| pattern.place[topology.end(link, far)]);
-            let column = a.min(b) as usize;
-            (pattern.starts[column] + pattern.column(column).partition_point(|&row| row < a.max(b)))
-                as u32
+            pattern.find(a.max(b), a.min(b)) as u32
         };
         pattern.entry = (0..topology.links())
             .map(|link| if topology.near[link] == NONE { NONE } else { entry(link) })
             .collect();
         Some(pattern)
+    }
+
+    /// The position of an entry that is below the diagonal and in the pattern.
+    #[inline]
+    fn find(&self, row: u32, column: u32) -> usize {
+        self.starts[column as usize] + self.column(column as usize).partition_point(|&k| k < row)
     }
 
     #[inline]
@@ -129,7 +136,7 @@ pub(crate) struct Mesh<const N: usize, const M: usize> {
 
 impl<const N: usize, const M: usize> Mesh<N, M> {
     /// See [`Tree::prepare`](super::Tree::prepare).
-    pub fn prepare(&mut self, problem: &Problem) -> bool {
+    pub fn prepare(&mut self, problem: &Problem, _: bool) -> bool {
         let (topology, impedance) =
             (&problem.network.topology, &problem.network.coefficients.impedance);
         if self.pattern.is_none()
@@ -145,7 +152,10 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
     pub fn take(&mut self, problem: &Problem, state: &mut [Complex64], longest: f64) -> f64 {
         let Some(pattern) = self.pattern.take() else { return f64::NAN };
         self.assemble(problem, &pattern, state);
-        self.solve(&pattern);
+        self.factorise(&pattern);
+        let mut solution = std::mem::take(&mut self.solution);
+        self.solve(&pattern, &mut solution);
+        self.solution = solution;
         let size = self.advance(problem, &pattern, state, longest);
         self.pattern = Some(pattern);
         size
@@ -159,7 +169,7 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
         self.lower.clear();
         self.lower.resize(pattern.rows.len(), Matrix::ZERO);
         for (bus, &place) in pattern.place.iter().enumerate() {
-            let mut own = own_part::<N, 2>(&self.inputs, problem, state, bus, false);
+            let mut own = own_part::<N, 2, _>(&self.inputs, problem, state, bus, false);
             if topology.is_root(bus) {
                 let (islands, island) = (topology.islands.len(), topology.island_of(bus));
                 for snapshot in (0..N / 2)
@@ -261,31 +271,46 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
         }
     }
 
-    /// Factorises as `L·D·Lᵀ` and solves, in place.
-    fn solve(&mut self, pattern: &Pattern) {
-        for place in 0..self.diagonal.len() {
-            let (first, rows) = (pattern.starts[place], pattern.column(place));
-            let (inverse, own) = (self.diagonal[place].inverse(), self.solution[place]);
-            self.solution[place] = inverse * own;
-            self.scratch.clear();
-            self.scratch.extend(self.lower[first..first + rows.len()].iter().map(Matrix::t));
-            for (offset, &row) in rows.iter().enumerate() {
-                let factor = self.lower[first + offset] * inverse;
-                self.lower[first + offset] = factor;
-                let row = row as usize;
-                self.solution[row] = self.solution[row] - factor * own;
-                self.diagonal[row] = self.diagonal[row] - factor * self.scratch[offset];
-                for (&column, transposed) in rows[..offset].iter().zip(&self.scratch) {
-                    let at = pattern.starts[column as usize]
-                        + pattern.column(column as usize).partition_point(|&k| (k as usize) < row);
-                    self.lower[at] = self.lower[at] - factor * *transposed;
+    /// Factorises as `L·D·Lᵀ`, and leaves `D⁻¹` on the diagonal.
+    fn factorise(&mut self, pattern: &Pattern) {
+        vectorised(
+            #[inline(always)]
+            || {
+                for place in 0..self.diagonal.len() {
+                    let (first, rows) = (pattern.starts[place], pattern.column(place));
+                    let inverse = self.diagonal[place].inverse();
+                    self.diagonal[place] = inverse;
+                    self.scratch.clear();
+                    self.scratch
+                        .extend(self.lower[first..first + rows.len()].iter().map(Matrix::t));
+                    for (offset, &row) in rows.iter().enumerate() {
+                        let factor = self.lower[first + offset] * inverse;
+                        self.lower[first + offset] = factor;
+                        self.diagonal[row as usize] =
+                            self.diagonal[row as usize] - factor * self.scratch[offset];
+                        for (&column, transposed) in rows[..offset].iter().zip(&self.scratch) {
+                            let at = pattern.find(row, column);
+                            self.lower[at] = self.lower[at] - factor * *transposed;
+                        }
+                    }
                 }
+            },
+        );
+    }
+
+    /// Solves with the factors, in place.
+    fn solve(&self, pattern: &Pattern, solution: &mut [Vector<M>]) {
+        let later = |place| pattern.column(place).iter().zip(&self.lower[pattern.starts[place]..]);
+        for (place, inverse) in self.diagonal.iter().enumerate() {
+            let own = solution[place];
+            solution[place] = *inverse * own;
+            for (&row, factor) in later(place) {
+                solution[row as usize] = solution[row as usize] - *factor * own;
             }
         }
         for place in (0..self.diagonal.len()).rev() {
-            let later = pattern.column(place).iter().zip(&self.lower[pattern.starts[place]..]);
-            self.solution[place] = later.fold(self.solution[place], |rest, (&row, factor)| {
-                rest - factor.t_times(&self.solution[row as usize])
+            solution[place] = later(place).fold(solution[place], |rest, (&row, factor)| {
+                rest - factor.t_times(&solution[row as usize])
             });
         }
     }
@@ -306,7 +331,7 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
         let turns = longest.is_finite() && size > 0.1 * longest;
         for (bus, (&place, local)) in pattern.place.iter().zip(&self.inputs.buses).enumerate() {
             let (unknowns, mut voltage) =
-                (&self.solution[place as usize], gather::<N, 2>(state, layout, bus));
+                (&self.solution[place as usize], gather::<N, 2, _>(state, layout, bus));
             if problem.window.injecting[bus] != 0 {
                 let mut weighted = Vector::ZERO;
                 for snapshot in 0..N / 2 {
@@ -317,10 +342,10 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
                         by_power * unknowns.complex(N / 2 + snapshot).conj(),
                     );
                 }
-                let mut power = gather::<N, 2>(state, layout, layout.first_power + bus);
+                let mut power = gather::<N, 2, _>(state, layout, layout.first_power + bus);
                 let change = self.inputs.covariance(local) * weighted + local.power - power;
                 power.add_scaled(length, &change);
-                scatter::<N, 2>(state, layout, layout.first_power + bus, &power);
+                scatter::<N, 2, _>(state, layout, layout.first_power + bus, &power);
                 size = largest(change.0.into_iter().map(f64::abs).chain([size]));
             }
             for snapshot in 0..N / 2 {
@@ -332,7 +357,7 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
                 }
                 voltage.add_complex(snapshot, change);
             }
-            scatter::<N, 2>(state, layout, bus, &voltage);
+            scatter::<N, 2, _>(state, layout, bus, &voltage);
         }
         for one in state.chunks_exact_mut(layout.stride) {
             for link in topology.real_links() {
