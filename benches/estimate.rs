@@ -84,28 +84,31 @@ fn peak_memory(buses: usize) -> Option<f64> {
     Some(line.split_whitespace().nth(1)?.parse::<f64>().ok()? / 1024.0)
 }
 
-/// The cost of all the error bars, and of reading each of them out, in solves.
-fn error_bars(problem: &Problem) -> Result<(f64, f64)> {
-    let mut best = [f64::INFINITY; 3];
-    for _ in 0..8 {
-        let begun = Instant::now();
-        let estimate = problem.solve();
-        let solved = Instant::now();
-        estimate.latest().load(&estimate.grid().loads()[0].place)?;
-        let computed = Instant::now();
-        for one in estimate.snapshots() {
-            for place in estimate.grid().places() {
-                black_box((one.voltage(&place)?, one.load(place)?));
-            }
-            black_box(one.branch_flows().last());
-        }
-        for (best, time) in
-            best.iter_mut().zip([solved - begun, computed - solved, computed.elapsed()])
-        {
-            *best = best.min(time.as_secs_f64());
-        }
-    }
-    Ok((best[1] / best[0], best[2] / best[0]))
+/// The cost, in solves, of the sigma of every voltage, angle and power.
+fn error_bars(problem: &Problem) -> Result<f64> {
+    let grid = problem.solve().grid().clone();
+    let columns = |place: Place| {
+        let [active, reactive] = Sensor::power(&place);
+        [Sensor::voltage(&place), Sensor::new(Quantity::VoltageAngleDeg, place), active, reactive]
+    };
+    let all = Selection::new(&grid, grid.places().flat_map(columns))?;
+    let [solve, both] =
+        fastest([&|| drop(problem.solve()), &|| drop(black_box(problem.solve().sigmas(&all)))]);
+    Ok(both / solve - 1.0)
+}
+
+/// The time of a window in which three of every seven voltages read 3 % high, over that of the sound one.
+fn misfit(sound: &Problem) -> f64 {
+    let mut snapshots = sound.snapshots.clone();
+    let readings = snapshots.iter_mut().flat_map(|snapshot| &mut snapshot.readings);
+    let voltages = readings.filter(|reading| reading.sensor.quantity == Quantity::VoltagePu);
+    voltages
+        .enumerate()
+        .filter(|(index, _)| index % 7 < 3)
+        .for_each(|(_, reading)| reading.value *= 1.03);
+    let [fitting, wrong] =
+        fastest([&|| drop(sound.solve()), &|| drop(sound.estimator.solve(&snapshots))]);
+    wrong / fitting
 }
 
 fn scaling() -> Result<()> {
@@ -120,7 +123,7 @@ fn scaling() -> Result<()> {
             problems.each_ref().map(|problem| move || drop(problem.solve()));
         let times = fastest([&small, &middle, &large]);
         for (index, (problem, buses)) in problems.iter().zip(BUSES).enumerate() {
-            let (bars, read) = error_bars(problem)?;
+            let bars = error_bars(problem)?;
             let growth = index.checked_sub(1).map_or(String::new(), |earlier| {
                 format!(" ({:.1} x)", times[index] / times[earlier])
             });
@@ -128,7 +131,7 @@ fn scaling() -> Result<()> {
                 .filter(|_| snapshots == 2)
                 .map_or(String::new(), |mb| format!(", {mb:.0} MB"));
             println!(
-                "{buses:>6} buses, {snapshots} snapshots: {:.3} ms{growth}, error bars {bars:.2} solves, read out {read:.2}{memory}",
+                "{buses:>6} buses, {snapshots} snapshots: {:.3} ms{growth}, error bars {bars:.2} solves{memory}",
                 times[index]
             );
         }
@@ -144,12 +147,25 @@ fn scaling() -> Result<()> {
         let metering = metering(grid, 5)?;
         let [short, long] = [Problem::new(&metering, 10)?, Problem::new(&metering, 100)?];
         let [ten, hundred] = fastest([&|| drop(short.solve()), &|| drop(long.solve())]);
-        let bars = error_bars(&short)?.0;
+        let (few, many) = (error_bars(&short)?, error_bars(&long)?);
         println!(
-            "{name}, 10 and 100 snapshots: {ten:.2} and {hundred:.1} ms ({:.1} x), error bars of 10 {bars:.1} solves",
+            "{name}, 10 and 100 snapshots: {ten:.2} and {hundred:.1} ms ({:.1} x), error bars {few:.1} and {many:.1} solves",
             hundred / ten
         );
+        let pair = Problem::new(&metering, 2)?;
+        println!(
+            "{name}, readings that do not fit: {:.1} x for 2 snapshots, {:.1} x for 10",
+            misfit(&pair),
+            misfit(&short)
+        );
     }
+
+    let meshed = metering(&RandomFeeder::new(1_000).loops(10).seed(1).build()?, 5)?;
+    let [one, two] = [1, 2].map(|snapshots| error_bars(&Problem::new(&meshed, snapshots)?));
+    println!(
+        "1,000 buses with 10 loops, 1 and 2 snapshots: error bars {:.1} and {:.1} solves",
+        one?, two?
+    );
 
     let Problem { estimator, snapshots } = feeder(1_000, 400)?;
     let in_a_loop =

@@ -8,12 +8,13 @@ use std::{
     fs,
     hint::black_box,
     io::{self, Write},
+    ops::ControlFlow,
     time::Instant,
 };
 
 use feederscope::{
     CoupledEstimator, End, Estimate, Grid, GridBuilder, GridState, Id, Metering, Part, Place,
-    PowerFlow, Quantity, Snapshot, Status, UnmeteredLoad, feeders, formats,
+    PowerFlow, Quantity, Selection, Sensor, Snapshot, Status, UnmeteredLoad, feeders, formats,
     sdp::{Relaxation, RelaxationOptions, Unknown},
     simulate::RandomFeeder,
 };
@@ -142,6 +143,41 @@ impl Problem {
         Ok(self.estimator.solve(&self.snapshots)?)
     }
 
+    /// Solves its snapshots window by window, and shows `each` every estimate.
+    fn series(&self, window: usize, mut each: impl FnMut(Estimate) -> Outcome<()>) -> Outcome<()> {
+        let mut outcome = Ok(());
+        let ended = self.estimator.solve_series(&self.snapshots, window, |_, estimate| {
+            outcome = estimate.map_err(Into::into).and_then(&mut each);
+            if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        });
+        outcome.and(ended.map_err(Into::into))
+    }
+
+    /// Times that, with `nothing` read out, with `all` that a table of the buses holds, or with the `checks` too.
+    fn time_series(&self, request: &Value) -> Outcome<f64> {
+        let columns = |place: Place| {
+            let [active, reactive] = Sensor::power(&place);
+            [
+                Sensor::voltage(&place),
+                Sensor::new(Quantity::VoltageAngleDeg, place),
+                active,
+                reactive,
+            ]
+        };
+        let all = Selection::new(&self.grid, self.grid.places().flat_map(columns))?;
+        let (window, read_out) = (number(request, "window")? as usize, text(request, "read_out")?);
+        let read = |estimate: Estimate| {
+            if read_out != "nothing" {
+                black_box((estimate.values(&all)?, estimate.sigmas(&all)?));
+            }
+            if read_out == "checks" {
+                black_box((estimate.undetermined(), estimate.residuals(), estimate.chi_square()));
+            }
+            Ok(())
+        };
+        shortest(request, || (), |()| self.series(window, read))
+    }
+
     /// Everything from the grid's parts to the estimate. It is for problems without unmetered loads.
     fn solve_cold(&self, parts: GridBuilder) -> Outcome<(Estimate, CoupledEstimator, Metering)> {
         let grid = parts.build()?;
@@ -240,6 +276,19 @@ fn answer(request: &Value, problems: &mut HashMap<&str, Problem>) -> Outcome<Val
             *problems = load(request)?;
             return Ok(json!({}));
         }
+        "load_series" | "load_history" => {
+            let (grid, snapshots) = if command == "load_series" {
+                let model = formats::read_pgm(file(request, "input")?)?;
+                let run = model.with_updates(file(request, "updates")?)?.runs()?.remove(0);
+                (run.grid, run.snapshots)
+            } else {
+                let grid = formats::read_three_phase_grid(file(request, "grid")?)?;
+                (grid, formats::read_readings(file(request, "readings")?)?)
+            };
+            let reply = json!({ "snapshots": snapshots.len() });
+            *problems = HashMap::from([("series", Problem::new(&grid, snapshots, Vec::new())?)]);
+            return Ok(reply);
+        }
         _ => {}
     }
     let problem = problems.get(text(request, "problem")?).ok_or("no such problem is loaded")?;
@@ -260,6 +309,17 @@ fn answer(request: &Value, problems: &mut HashMap<&str, Problem>) -> Outcome<Val
                 "states": estimate.states().iter().map(places).collect::<Outcome<Vec<_>>>()?,
             }))
         }
+        "magnitudes" => {
+            let voltages =
+                Selection::new(&problem.grid, problem.grid.places().map(Sensor::voltage))?;
+            let mut magnitudes = Vec::new();
+            problem.series(1, |estimate| {
+                magnitudes.extend(estimate.values(&voltages)?);
+                Ok(())
+            })?;
+            Ok(json!({ "magnitudes": magnitudes }))
+        }
+        "series" => Ok(json!({ "seconds": problem.time_series(request)? })),
         "prepared" => Ok(json!({ "seconds": shortest(request, || (), |()| problem.solve())? })),
         "cold" => {
             let parts = || problem.grid.to_builder();

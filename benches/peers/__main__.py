@@ -3,11 +3,12 @@ the answers agree, and prints their times as Markdown. The exit status is 1 if a
 
 Every load is metered to 1 %, and the voltage at the source and at every third bus to 0.2 %. A cold time covers
 building the model from data in memory and one estimate; a prepared time covers a further estimate from the same
-readings. PGM is called through its Python API, for its node output alone. Error bars are not computed. Unmetered
-loads are constant: bare, or with a drift, a forecast and a power factor as priors.
+readings. PGM is called through its Python API, for its node output alone. Error bars are computed only where a
+row says so. Unmetered loads are constant: bare, or with a drift, a forecast and a power factor as priors.
 
 environment:
-  FEEDERSCOPE_DATA     the folder whose grids/ holds the MATPOWER cases and european-lv.json
+  FEEDERSCOPE_DATA     the folder whose grids/ holds the MATPOWER cases and european-lv.json, and whose cases/ holds
+                       european-lv-weeks
   FEEDERSCOPE_VENV     the virtual environment to install into (default: benches/.venv)
   FEEDERSCOPE_PROFILE  cargo's profile (default: bench); dev builds sooner, and its times mean nothing
   PYTHON               the Python, 3.11 or later, that creates the environment (default: python3)
@@ -19,12 +20,13 @@ import sys
 from contextlib import closing
 from importlib.metadata import version
 
+from . import series
 from .cases import CASES, Grid
 from .estimation import Comparison
 from .ours import PROFILE, Ours, Refused
 from .report import Report
 
-NAMES = [*CASES, "relaxation"]
+NAMES = [*CASES, "series", "weeks", "relaxation"]
 PARTS = ["pandapower", "cvxpy", "coupled"]
 
 
@@ -67,6 +69,10 @@ def run(name: str, ours: Ours, report: Report, options: argparse.Namespace) -> N
         from . import with_cvxpy  # It takes seconds to import.
 
         with_cvxpy.compare(ours, report, options.rounds, None if "cvxpy" in options.skip else options.scs_seconds)
+    elif name == "series":
+        series.compare_single(ours, report, options.rounds)
+    elif name == "weeks":
+        series.compare_weeks(ours, report)
     elif CASES[name].location() is None:
         report.notes.append(f"`{name}` is skipped, as FEEDERSCOPE_DATA is not set.")
     else:

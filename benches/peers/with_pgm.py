@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from power_grid_model import CalculationMethod, ComponentType, PowerGridModel
-from power_grid_model.utils import json_deserialize  # type: ignore[attr-defined, unused-ignore]
+from power_grid_model import CalculationMethod, ComponentType, DatasetType, PowerGridModel, initialize_array
+from power_grid_model.utils import json_deserialize, json_serialize  # type: ignore[attr-defined, unused-ignore]
 
-from .cases import VOLTAGE_SIGMA_PU, Grid, Phasors, Readings
+from .cases import VOLTAGE_SIGMA_PU, Floats, Grid, Phasors, Readings
 
 METHODS = {
     "linear": CalculationMethod.iterative_linear,
@@ -120,3 +120,41 @@ class Estimator:
         nodes = self.prepared()[ComponentType.node]
         voltages: Phasors = nodes["u_pu"] * np.exp(1j * nodes["u_angle"])
         return voltages.reshape(len(nodes), -1)
+
+
+class Batch:
+    """The iterative linear method on many snapshots of one input, whose readings get fresh noise in each."""
+
+    def __init__(self, grid: Grid, path: Path, snapshots: int) -> None:
+        self.single = Estimator(grid, path, "linear")
+        self.updates: Any = {}
+        noise = np.random.default_rng(0).standard_normal
+        kind = "sym" if self.single.symmetric else "asym"
+        for sensor, parts in (("voltage", "u"), ("power", "pq")):
+            component = ComponentType(f"{kind}_{sensor}_sensor")
+            given = self.single.input[component]
+            update = self.updates[component] = initialize_array(DatasetType.update, component, (snapshots, len(given)))
+            update["id"] = given["id"]
+            for part in parts:
+                value, sigma = given[f"{part}_measured"], given[f"{part}_sigma"]
+                errors = sigma.reshape(len(given), -1) * noise((snapshots, len(given), value.size // len(given)))
+                update[f"{part}_measured"] = value + errors.reshape(snapshots, *value.shape)
+
+    def write_updates(self, path: Path) -> None:
+        """Writes the readings as an update dataset."""
+        path.write_text(json_serialize(self.updates, DatasetType.update, use_compact_list=True))
+
+    def solve(self) -> Any:
+        """All estimates, on one thread."""
+        return self.single.model.calculate_state_estimation(
+            symmetric=self.single.symmetric,
+            calculation_method=self.single.method,
+            max_iterations=MAX_ITERATIONS,
+            output_component_types=[ComponentType.node],
+            update_data=self.updates,
+        )
+
+    def magnitudes(self) -> Floats:
+        """The voltages, by snapshot and bus."""
+        magnitudes: Floats = self.solve()[ComponentType.node]["u_pu"]
+        return magnitudes
