@@ -234,8 +234,11 @@ pub(crate) fn rivals_of(
         search.descend_from(scattered, SolverStart::Random);
     }
     for _ in 0..attempts.min(NEARBY_DRAWS) {
-        for nearby in search.on_both_sides(&state) {
-            search.descend_from(nearby, SolverStart::Random);
+        for nearby in search.on_both_sides(&state).into_iter().flatten() {
+            // Full steps cross the narrow valley that a line search would crawl along.
+            let minimum =
+                search.descend(Task { may_search: false, ..task }, nearby, SolverStart::Random);
+            search.enter(minimum);
         }
     }
     if is_bent || search.priors.are_on_loads() {
