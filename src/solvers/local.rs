@@ -15,6 +15,9 @@ use crate::{
 /// The most real unknowns of a bus or a link: three voltages and six ports, or twice three and three currents.
 const MOST_UNKNOWNS: usize = 18;
 
+/// Two variances agree if they differ by less than this share, or by less than the square of 3·10⁻¹¹ pu.
+const AGREEMENT: (f64, f64) = (1e-6, 1e-21);
+
 /// Lower triangles, row by row. A bus has its voltages and then its ports; a link has the voltages at its near
 /// and its far end and then its currents.
 #[derive(Debug)]
@@ -84,6 +87,22 @@ impl LocalCovariance {
             }
         });
         table
+    }
+
+    /// Marks as lacking each bus and link where a variance differs from that in another table of the same problem.
+    pub fn keep_what_agrees(&mut self, other: &Self) {
+        let mut start = 0;
+        while start < self.values.len() {
+            let is_bus = start % self.per_snapshot < self.buses * self.per_bus;
+            let block = start..start + if is_bus { self.per_bus } else { self.per_link };
+            let diagonal =
+                (0..).map(|row| start + row * (row + 3) / 2).take_while(|at| *at < block.end);
+            let mut pairs = diagonal.map(|at| (self.values[at], other.values[at]));
+            if !pairs.all(|(own, other)| (own - other).abs() < AGREEMENT.0 * own + AGREEMENT.1) {
+                self.values[block.clone()].fill(f64::NAN);
+            }
+            start = block.end;
+        }
     }
 
     #[inline]

@@ -235,10 +235,12 @@ pub(crate) fn rivals_of(
     }
     for _ in 0..attempts.min(NEARBY_DRAWS) {
         for nearby in search.on_both_sides(&state).into_iter().flatten() {
-            // Full steps cross the narrow valley that a line search would crawl along.
-            let minimum =
+            // Full steps cross the narrow valley that a line search would crawl along, and it then finishes.
+            let across =
                 search.descend(Task { may_search: false, ..task }, nearby, SolverStart::Random);
-            search.enter(minimum);
+            let is_elsewhere =
+                across.state.iter().zip(&state).any(|(a, b)| (a - b).l1_norm() > ROUNDED);
+            search.descend_from(is_elsewhere.then_some(across.state), SolverStart::Random);
         }
     }
     if is_bent || search.priors.are_on_loads() {

@@ -17,7 +17,7 @@ use crate::{
 
 /// A load's variance is found as its prior's less what the readings take off. Below this share of the prior's,
 /// too few digits are left.
-pub(super) const LEAST_SHARE: f64 = 1e-9;
+const LEAST_SHARE: f64 = 1e-9;
 /// The same at a single bus, where the rounding error grows with the square of the contrast.
 const MOST_CONTRAST: f64 = 3e5;
 

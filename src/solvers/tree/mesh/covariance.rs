@@ -11,14 +11,13 @@ use crate::{
         tree::{
             block::{Matrix, Repeated, Vector},
             bus::by_power,
-            covariance::{LEAST_SHARE, LEAST_SIGMA, pack},
+            covariance::{LEAST_SIGMA, pack},
         },
     },
 };
 
-/// A current's variance is a small difference of the voltages', times the admittance squared. Below this share of
-/// theirs, too few digits are left.
-const LEAST_DIFFERENCE: f64 = 1e-11;
+/// The table is made twice, at states that differ by this share, so that all roundings differ.
+const JITTER: f64 = 3e-13;
 
 /// Minus the part of a block of the inverse that has the rows and the columns of `u` (0) or of `λ` (1).
 fn part<const N: usize, const M: usize>(block: &Matrix<M>, row: usize, column: usize) -> Matrix<N> {
@@ -26,62 +25,68 @@ fn part<const N: usize, const M: usize>(block: &Matrix<M>, row: usize, column: u
 }
 
 impl<const N: usize, const M: usize> Mesh<N, M> {
-    /// See [`Tree::covariance`](crate::solvers::tree::Tree::covariance). A bus or a link that rounding has spoilt
-    /// is marked as unknown.
+    /// See [`Tree::covariance`](crate::solvers::tree::Tree::covariance).
+    ///
+    /// Variances are small differences here, times squared admittances, and no simple bound says how many digits are
+    /// left. So they are found twice, and a bus or a link on which rounding shows is marked as lacking.
     pub fn covariance(problem: &Problem, state: &[Complex64]) -> Option<LocalCovariance> {
-        let (mut this, topology) = (Self::default(), &problem.network.topology);
+        let mut this = Self::default();
         if !this.prepare(problem, true)
             || this.inputs.others.iter().any(|one| one.1.sigma < LEAST_SIGMA)
         {
             return None;
         }
-        let pattern = this.pattern.take()?;
-        this.assemble(problem, &pattern, state);
-        this.factorise(&pattern);
+        let (pattern, jittered) =
+            (this.pattern.take()?, state.iter().map(|one| one * (1.0 + JITTER)));
+        let mut table = this.tabulate(problem, &pattern, state);
+        table.keep_what_agrees(&this.tabulate(problem, &pattern, &jittered.collect::<Vec<_>>()));
+        Some(table)
+    }
+
+    fn tabulate(
+        &mut self,
+        problem: &Problem,
+        pattern: &Pattern,
+        state: &[Complex64],
+    ) -> LocalCovariance {
+        let topology = &problem.network.topology;
+        self.assemble(problem, pattern, state);
+        self.factorise(pattern);
         let supplies: Vec<_> = topology
             .islands
             .iter()
-            .map(|island| this.supply(problem, &pattern, state, island.start))
+            .map(|island| self.supply(problem, pattern, state, island.start))
             .collect();
-        this.invert(&pattern);
+        self.invert(pattern);
 
         let mut table = LocalCovariance::new(topology, N / 2);
-        let own = |bus: usize| &this.diagonal[pattern.place[bus] as usize];
-        for (bus, local) in this.inputs.buses.iter().enumerate() {
+        let own = |bus: usize| &self.diagonal[pattern.place[bus] as usize];
+        for (bus, local) in self.inputs.buses.iter().enumerate() {
             let (vv, mut sv, mut ss) = (part::<N, M>(own(bus), 0, 0), Matrix::ZERO, Matrix::ZERO);
             if topology.is_root(bus) {
                 [sv, ss] = supplies[topology.island_of(bus)];
             } else if problem.window.injecting[bus] != 0 {
-                let prior = this.inputs.covariance(local);
+                let prior = self.inputs.covariance(local);
                 let gain = prior * by_power::<N, 2>(problem, state, bus);
                 (sv, ss) =
                     (gain * part(own(bus), 1, 0), prior + gain * part(own(bus), 1, 1) * gain.t());
-                if (0..N).any(|at| ss.0[at][at] < LEAST_SHARE * prior.0[at][at]) {
-                    return None;
-                }
-            }
-            if !(vv.trace() >= 0.0 && ss.trace() >= 0.0) {
-                return None;
             }
             (0..N / 2).for_each(|t| pack::<N, 2>(table.bus_mut(t, bus), t, &[&[&vv], &[&sv, &ss]]));
         }
         for link in topology.real_links() {
             let [near, far] = [false, true].map(|far| topology.end(link, far));
             let (uu, vv) = (part::<N, M>(own(near), 0, 0), part::<N, M>(own(far), 0, 0));
-            let between = part::<N, M>(&this.lower[pattern.entry[link] as usize], 0, 0);
+            let between = part::<N, M>(&self.lower[pattern.entry[link] as usize], 0, 0);
             let vu = if pattern.place[far] > pattern.place[near] { between } else { between.t() };
-            let [a, y] = [&problem.network.coefficients.ratio, &this.admittance]
+            let [a, y] = [&problem.network.coefficients.ratio, &self.admittance]
                 .map(|all| Repeated::<2>::of(all, link));
             let (iu, iv) = (y * (a * uu - vu), y * (a * vu.t() - vv));
-            let mut ii = (iu * a.t() - iv) * y.t();
-            if ii.trace() < LEAST_DIFFERENCE * this.admittance[link].norm_sqr() * vv.trace() {
-                ii = Matrix([[f64::NAN; N]; N]);
-            }
+            let ii = (iu * a.t() - iv) * y.t();
             for t in 0..N / 2 {
                 pack::<N, 2>(table.link_mut(t, link), t, &[&[&uu], &[&vu, &vv], &[&iu, &iv, &ii]]);
             }
         }
-        Some(table)
+        table
     }
 
     /// Replaces the factors by the inverse, on their pattern.
