@@ -16,7 +16,12 @@ use crate::{
 const MOST_UNKNOWNS: usize = 18;
 
 /// Two variances agree if they differ by less than this share, or by less than the square of 3·10⁻¹¹ pu.
-const AGREEMENT: (f64, f64) = (1e-6, 1e-21);
+const AGREEMENT: (f64, f64) = (1e-5, 1e-21);
+
+/// A state that differs from the given one by so little that only the roundings of what is found there differ.
+pub(crate) fn jittered(state: &[Complex64]) -> Vec<Complex64> {
+    state.iter().map(|unknown| unknown * (1.0 + 3e-13)).collect()
+}
 
 /// Lower triangles, row by row. A bus has its voltages and then its ports; a link has the voltages at its near
 /// and its far end and then its currents.

@@ -293,10 +293,6 @@ impl Minimiser {
         let mut run = Run::default();
         while descent.summary.iterations < task.most_iterations {
             descent.count_step(&mut run);
-            if descent.is_searching && descent.steps > 2 * PATIENCE {
-                // It may be crawling because the steps have lost their digits.
-                descent.demand = Demand::Stable;
-            }
             let verdict = match descent.is_searching {
                 false => self.full_step(problem, descent, &mut run, state),
                 true => self.searched_step(problem, descent, &mut run, state),

@@ -13,6 +13,7 @@ use rand_chacha::ChaCha8Rng;
 use super::{
     LANES,
     guess::guess,
+    linear::advance,
     minimiser::{Minimiser, Task},
     priors::Priors,
     problem::Problem,
@@ -367,14 +368,18 @@ impl Search<'_> {
         let is_same = |(old, old_merit): &(Minimum, Merit)| {
             let between: Vec<_> =
                 old.state.iter().zip(&new.state).map(|(old, new)| new - old).collect();
-            let is_near =
-                |floor| Problem { floor, ..problem }.squared_length(&old.state, &between) < AS_GOOD;
-            // Exact readings tell apart states that are closer than their resolution, unless rounding is all there is to it.
-            let is_rounding = || between.iter().all(|change| change.l1_norm() < ROUNDED);
+            // Two solutions may agree on every phasor that is read, and then only the ridge between them shows.
+            let mut has_ridge = || {
+                let (sharp, mut middle) = (self.task.problem(&self.priors), old.state.clone());
+                let cost = |state: &[Complex64]| sharp.objective(state).total();
+                advance(&mut middle, &between, 0.5);
+                !self.minimiser.restorer.restore(sharp.network, sharp.window, &mut middle)
+                    || cost(&middle) > cost(&old.state).max(cost(&new.state)) + 1.0
+            };
             merit.has_converged
                 && old_merit.has_converged
-                && is_near(problem.floor)
-                && (is_rounding() || is_near(self.task.floor))
+                && problem.squared_length(&old.state, &between) < AS_GOOD
+                && (between.iter().all(|change| change.l1_norm() < ROUNDED) || !has_ridge())
         };
         if let Some(index) = self.found.iter().position(is_same) {
             return Entry::Known(index);

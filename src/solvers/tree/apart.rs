@@ -7,6 +7,7 @@ use faer::Mat;
 use num_complex::Complex64;
 
 use super::{
+    covariance::DOUBTFUL_CONTRAST,
     inputs::Inputs,
     kernel::Kernel,
     modes::{self, Modes},
@@ -28,8 +29,9 @@ use crate::{
 const FEW_PARTS: usize = 16;
 /// The smoother keeps three dense matrices for each snapshot. This bounds the entries of one kind.
 const MOST_ENTRIES: usize = 1 << 24;
-/// The smoother squares the weights, so a load's variance times its weight from the readings must stay below this.
-const MOST_CONTRAST: f64 = 1e10;
+/// The smoother squares the weights, so a load's variance times its weight from the readings must stay below this,
+/// over the square of the kernel's own contrast.
+const MOST_CONTRAST: f64 = 1e12;
 
 /// The solver for `N = 2·phases`. Its matrices have a row per snapshot, and a column per part of a slow load.
 #[derive(Debug)]
@@ -283,9 +285,12 @@ impl<const N: usize> Apart<N> {
                 if window.slow.is_empty() {
                     return Some(Mat::new());
                 }
-                kernel.factorise_closely(single, one)?;
+                let contrast = kernel.factorise_closely(single, one)?.max(N as f64);
                 let information = Responder::new(kernel, single, one, &window.slow).information();
-                weights.iter_mut().enumerate().for_each(|(k, sum)| *sum += information[(k, k)]);
+                weights
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(k, sum)| *sum += information[(k, k)] * contrast * contrast);
                 Some(information)
             })
         })?;
@@ -297,7 +302,7 @@ impl<const N: usize> Apart<N> {
             (0..weights.len()).all(is_sound).then_some(())?;
             let (one, root) = (&state[snapshot * stride..][..stride], square_root(covariance));
             this.with_snapshot(problem, (snapshot, &held), |kernel, single| {
-                kernel.factorise_closely(single, one)?;
+                kernel.factorise_closely(single, one).filter(|most| *most <= DOUBTFUL_CONTRAST)?;
                 kernel.invert(single, one, &mut joints)?;
                 Responder::new(kernel, single, one, &window.slow).add_spread(
                     single,

@@ -12,7 +12,10 @@ use super::{
 };
 use crate::{
     jacobian::{equations::PortCurrent, variables::Layout},
-    solvers::{local::LocalCovariance, problem::Problem},
+    solvers::{
+        local::{LocalCovariance, jittered},
+        problem::Problem,
+    },
 };
 
 /// A load's variance is found as its prior's less what the readings take off. Below this share of the prior's,
@@ -20,6 +23,8 @@ use crate::{
 const LEAST_SHARE: f64 = 1e-9;
 /// The same at a single bus, where the rounding error grows with the square of the contrast.
 const MOST_CONTRAST: f64 = 3e5;
+/// From this contrast on, that error may still show in the variance of a well-known total of vague loads.
+pub(super) const DOUBTFUL_CONTRAST: f64 = 3e3;
 
 /// A flow is a product of a voltage and a current, each far less certain than a reading of it below this, in pu.
 pub(super) const LEAST_SIGMA: f64 = 1e-5;
@@ -42,22 +47,30 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
         problem: &Problem,
         state: &[Complex64],
     ) -> Option<LocalCovariance> {
-        let mut joints = Vec::new();
-        self.factorise_closely(problem, state)?;
-        self.invert(problem, state, &mut joints)?;
-        let mut table = LocalCovariance::new(&problem.network.topology, N / B);
-        self.tabulate(problem, state, &joints, &mut table, 0)?;
+        let mut find = |state: &[Complex64]| {
+            let (contrast, mut joints) = (self.factorise_closely(problem, state)?, Vec::new());
+            self.invert(problem, state, &mut joints)?;
+            let mut table = LocalCovariance::new(&problem.network.topology, N / B);
+            self.tabulate(problem, state, &joints, &mut table, 0)?;
+            Some((table, contrast))
+        };
+        let (mut table, contrast) = find(state)?;
+        if contrast > DOUBTFUL_CONTRAST {
+            table.keep_what_agrees(&find(&jittered(state))?.0);
+        }
         Some(table)
     }
 
-    /// Factorises and keeps the sections, unless that leaves too few digits for a covariance.
+    /// Factorises, keeps the sections and returns the contrast, unless that leaves too few digits for a covariance.
     pub(super) fn factorise_closely(
         &mut self,
         problem: &Problem,
         state: &[Complex64],
-    ) -> Option<()> {
+    ) -> Option<f64> {
         let is_sharp = self.inputs.others.iter().any(|other| other.1.sigma < LEAST_SIGMA);
-        (!is_sharp && self.factorise(problem, state, true) <= MOST_CONTRAST).then_some(())
+        (!is_sharp)
+            .then(|| self.factorise(problem, state, true))
+            .filter(|most| *most <= MOST_CONTRAST)
     }
 
     /// The position of the section that ends at a section's parent, unless it is a root's.

@@ -18,6 +18,7 @@ use crate::{
         minimiser::{Minimiser, Task},
         priors::Priors,
         problem::{EXACT_SIGMA, Problem},
+        starts::{self, Minimum},
     },
     *,
 };
@@ -160,7 +161,9 @@ fn where_it_converges_the_sparse_solver_has_no_step_left() {
             [1, 2, 4, 5, 9, 20, 1, 2][seed as usize % 8],
             if seed % 8 < 6 { 0 } else { 3 },
         );
-        let (state, priors, summary) = descend(&grid, &window, 200);
+        let task = Task::new(grid.network(), &window, EXACT_SIGMA, 200);
+        let Minimum { state, priors, summary } =
+            starts::solve(&grid, task, &mut Minimiser::default(), None, None).best;
         if summary.stop.has_converged() {
             let (problem, mut step) = (Problem::new(grid.network(), &window, &priors), Vec::new());
             problem.factorise(&state).solve(&mut step);

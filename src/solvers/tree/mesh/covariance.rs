@@ -6,7 +6,7 @@ use super::{Mesh, Pattern};
 use crate::{
     jacobian::{equations::PortCurrent, variables::Layout},
     solvers::{
-        local::LocalCovariance,
+        local::{LocalCovariance, jittered},
         problem::Problem,
         tree::{
             block::{Matrix, Repeated, Vector},
@@ -16,8 +16,9 @@ use crate::{
     },
 };
 
-/// The table is made twice, at states that differ by this share, so that all roundings differ.
-const JITTER: f64 = 3e-13;
+/// A current's variance is a difference of the voltages', times the admittance squared. Below this share of theirs it
+/// is a few roundings, which may be the same ones twice.
+const LEAST_DIFFERENCE: f64 = 1e-11;
 
 /// Minus the part of a block of the inverse that has the rows and the columns of `u` (0) or of `λ` (1).
 fn part<const N: usize, const M: usize>(block: &Matrix<M>, row: usize, column: usize) -> Matrix<N> {
@@ -36,10 +37,9 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
         {
             return None;
         }
-        let (pattern, jittered) =
-            (this.pattern.take()?, state.iter().map(|one| one * (1.0 + JITTER)));
+        let pattern = this.pattern.take()?;
         let mut table = this.tabulate(problem, &pattern, state);
-        table.keep_what_agrees(&this.tabulate(problem, &pattern, &jittered.collect::<Vec<_>>()));
+        table.keep_what_agrees(&this.tabulate(problem, &pattern, &jittered(state)));
         Some(table)
     }
 
@@ -81,7 +81,10 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
             let [a, y] = [&problem.network.coefficients.ratio, &self.admittance]
                 .map(|all| Repeated::<2>::of(all, link));
             let (iu, iv) = (y * (a * uu - vu), y * (a * vu.t() - vv));
-            let ii = (iu * a.t() - iv) * y.t();
+            let mut ii = (iu * a.t() - iv) * y.t();
+            if ii.trace() < LEAST_DIFFERENCE * self.admittance[link].norm_sqr() * vv.trace() {
+                ii = Matrix([[f64::NAN; N]; N]);
+            }
             for t in 0..N / 2 {
                 pack::<N, 2>(table.link_mut(t, link), t, &[&[&uu], &[&vu, &vv], &[&iu, &iv, &ii]]);
             }
