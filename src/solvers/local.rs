@@ -15,8 +15,8 @@ use crate::{
 /// The most real unknowns of a bus or a link: three voltages and six ports, or twice three and three currents.
 const MOST_UNKNOWNS: usize = 18;
 
-/// Two variances agree if they differ by less than this share, or by less than the square of 3·10⁻¹¹ pu.
-const AGREEMENT: (f64, f64) = (1e-5, 1e-21);
+/// Variances that differ by less than this, in pu squared, agree whatever their size.
+const NEGLIGIBLE: f64 = 1e-21;
 
 /// A state that differs from the given one by so little that only the roundings of what is found there differ.
 pub(crate) fn jittered(state: &[Complex64]) -> Vec<Complex64> {
@@ -94,8 +94,9 @@ impl LocalCovariance {
         table
     }
 
-    /// Marks as lacking each bus and link where a variance differs from that in another table of the same problem.
-    pub fn keep_what_agrees(&mut self, other: &Self) {
+    /// Marks as lacking each bus and link where a variance differs by more than a `share` from that in another
+    /// table of the same problem.
+    pub fn keep_what_agrees(&mut self, other: &Self, share: f64) {
         let mut start = 0;
         while start < self.values.len() {
             let is_bus = start % self.per_snapshot < self.buses * self.per_bus;
@@ -103,7 +104,7 @@ impl LocalCovariance {
             let diagonal =
                 (0..).map(|row| start + row * (row + 3) / 2).take_while(|at| *at < block.end);
             let mut pairs = diagonal.map(|at| (self.values[at], other.values[at]));
-            if !pairs.all(|(own, other)| (own - other).abs() < AGREEMENT.0 * own + AGREEMENT.1) {
+            if !pairs.all(|(own, other)| (own - other).abs() < share * own + NEGLIGIBLE) {
                 self.values[block.clone()].fill(f64::NAN);
             }
             start = block.end;

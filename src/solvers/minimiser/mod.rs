@@ -298,6 +298,14 @@ impl Minimiser {
                 true => self.searched_step(problem, descent, &mut run, state),
             };
             match verdict {
+                // The mesh kernel's rounding may hide part of what is left, so the sparse solver has the last word.
+                Verdict::Arrived { gain_left }
+                    if gain_left > SHARE_OF_SIGMA.powi(2)
+                        && self.stepper.kind() == LinearSolver::Mesh =>
+                {
+                    (descent.demand, run) = (Demand::Stable, Run::default());
+                    self.stepper.prepare(problem, descent.demand);
+                }
                 Verdict::Arrived { gain_left } => {
                     let is_short = gain_left > SHARE_OF_SIGMA.powi(2);
                     descent.summary.sigmas_left = is_short.then(|| gain_left.sqrt());

@@ -20,11 +20,13 @@ use crate::{
 
 /// A load's variance is found as its prior's less what the readings take off. Below this share of the prior's,
 /// too few digits are left.
-const LEAST_SHARE: f64 = 1e-9;
+pub(super) const LEAST_SHARE: f64 = 1e-9;
 /// The same at a single bus, where the rounding error grows with the square of the contrast.
 const MOST_CONTRAST: f64 = 3e5;
 /// From this contrast on, that error may still show in the variance of a well-known total of vague loads.
 pub(super) const DOUBTFUL_CONTRAST: f64 = 3e3;
+/// The variances are then found twice, and must agree to this share.
+const AGREEMENT: f64 = 1e-5;
 
 /// A flow is a product of a voltage and a current, each far less certain than a reading of it below this, in pu.
 pub(super) const LEAST_SIGMA: f64 = 1e-5;
@@ -56,7 +58,7 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
         };
         let (mut table, contrast) = find(state)?;
         if contrast > DOUBTFUL_CONTRAST {
-            table.keep_what_agrees(&find(&jittered(state))?.0);
+            table.keep_what_agrees(&find(&jittered(state))?.0, AGREEMENT);
         }
         Some(table)
     }

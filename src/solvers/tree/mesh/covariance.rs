@@ -11,7 +11,7 @@ use crate::{
         tree::{
             block::{Matrix, Repeated, Vector},
             bus::by_power,
-            covariance::{LEAST_SIGMA, pack},
+            covariance::{LEAST_SHARE, LEAST_SIGMA, pack},
         },
     },
 };
@@ -19,6 +19,8 @@ use crate::{
 /// A current's variance is a difference of the voltages', times the admittance squared. Below this share of theirs it
 /// is a few roundings, which may be the same ones twice.
 const LEAST_DIFFERENCE: f64 = 1e-11;
+/// The share to which a variance must agree when it is found twice. Much of the error is the same both times.
+const AGREEMENT: f64 = 1e-8;
 
 /// Minus the part of a block of the inverse that has the rows and the columns of `u` (0) or of `λ` (1).
 fn part<const N: usize, const M: usize>(block: &Matrix<M>, row: usize, column: usize) -> Matrix<N> {
@@ -39,7 +41,7 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
         }
         let pattern = this.pattern.take()?;
         let mut table = this.tabulate(problem, &pattern, state);
-        table.keep_what_agrees(&this.tabulate(problem, &pattern, &jittered(state)));
+        table.keep_what_agrees(&this.tabulate(problem, &pattern, &jittered(state)), AGREEMENT);
         Some(table)
     }
 
@@ -70,6 +72,9 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
                 let gain = prior * by_power::<N, 2>(problem, state, bus);
                 (sv, ss) =
                     (gain * part(own(bus), 1, 0), prior + gain * part(own(bus), 1, 1) * gain.t());
+                if (0..N).any(|at| ss.0[at][at] < LEAST_SHARE * prior.0[at][at]) {
+                    ss = Matrix([[f64::NAN; N]; N]);
+                }
             }
             (0..N / 2).for_each(|t| pack::<N, 2>(table.bus_mut(t, bus), t, &[&[&vv], &[&sv, &ss]]));
         }
