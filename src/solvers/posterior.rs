@@ -54,6 +54,9 @@ const UNUSUAL: f64 = 10.0;
 /// A sigma beyond this, in pu, comes from readings that say nothing.
 const ABSURD: f64 = 1e5;
 
+/// What the fast solvers give; see [`Tree::covariance`].
+type Fast = (LocalCovariance, Option<Smoother>);
+
 /// The linearised problem around a state. Each part of it is computed when it is first asked for.
 #[derive(Debug)]
 pub(crate) struct Posterior {
@@ -70,7 +73,7 @@ pub(crate) struct Posterior {
     second_look: OnceLock<Option<Box<Self>>>,
     leverage: OnceLock<f64>,
     /// With the priors as they are and widened: by the fast solvers, and by the sparse one.
-    fast: [OnceLock<Option<(LocalCovariance, Option<Smoother>)>>; 2],
+    fast: [OnceLock<Option<Fast>>; 2],
     local: [OnceLock<LocalCovariance>; 2],
     linear: [OnceLock<Linear>; 2],
 }
@@ -131,7 +134,7 @@ impl Posterior {
     }
 
     #[inline]
-    fn fast(&self, widened: bool) -> Option<&(LocalCovariance, Option<Smoother>)> {
+    fn fast(&self, widened: bool) -> Option<&Fast> {
         self.fast[usize::from(widened)]
             .get_or_init(|| Tree::covariance(&self.problem(widened), &self.state))
             .as_ref()
