@@ -1,7 +1,7 @@
 //! Two weeks on the IEEE 34-node feeder.
 
 use feederscope::{
-    Accuracy, Branch, BranchKind, Id, Metering, Sensor, Site, Tolerances, feeders,
+    Accuracy, Branch, BranchKind, Id, Load, Metering, Sensor, Site, Tolerances, feeders,
     simulate::{Fault, History},
 };
 
@@ -11,17 +11,22 @@ use crate::Result;
 const HOURS: usize = 14 * 24;
 /// A quarter of the loads, with the two largest.
 const UNMETERED: [u32; 8] = [806, 820, 826, 830, 834, 840, 844, 890];
-const SOLAR_KW: [(u32, f64); 3] = [(822, 270.0), (846, 150.0), (860, 200.0)];
+const SOLAR_KW: [(u32, f64); 3] = [(822, 135.0), (846, 75.0), (860, 100.0)];
 /// The first regulator is four steps of 0.625 % off its filed tap.
 const RATIO: f64 = 1.025;
 
 pub fn trial(seed: u64) -> Result<Trial> {
-    // The published taps are those of the peak, and would hold these loads, which are half as large, at 1.15 pu.
+    // No regulator moves here, so the taps are neutral and the loads half the published ones, which keeps the
+    // voltages in a usual range.
     let neutral = |branch: Branch| match branch.kind() {
         BranchKind::Transformer => branch.ratio(1.0),
         _ => branch,
     };
-    let grid = feeders::ieee34().to_builder().map_branches(neutral).build()?;
+    let halved = |mut load: Load| {
+        (load.p_kw, load.q_kvar) = (load.p_kw / 2.0, load.q_kvar / 2.0);
+        load
+    };
+    let grid = feeders::ieee34().to_builder().map_branches(neutral).map_loads(halved).build()?;
     let is_metered = |bus: &&Id| !UNMETERED.iter().any(|&own| **bus == own.into());
     let metering = Metering::builder(&grid)
         .metered(grid.loads().iter().map(|load| &load.place.bus).filter(is_metered))
