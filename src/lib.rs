@@ -100,6 +100,8 @@ mod pages {
     pages! {
         readme: "../README.md",
         manual: "../docs/manual.md",
+        learning: "../docs/learning.md",
+        audit: "../docs/audit.md",
         uncertainty: "../docs/uncertainty.md",
         bad_data: "../docs/bad-data.md",
         three_phase: "../docs/three-phase.md",

@@ -21,6 +21,8 @@ const LARGEST_SIGMA: f64 = 1e3;
 /// and as a share of its value where there is only one.
 const WITHIN_INTERVAL: [f64; 2] = [0.7, 0.2];
 
+const PLAUSIBLE_PU: std::ops::Range<f64> = 0.5..1.5;
+
 /// All the readings of one sensor.
 #[derive(Debug, Clone)]
 pub(super) struct Channel {
@@ -214,6 +216,32 @@ impl History {
             let echo = Observation { is_echo: true, ..*reading };
             for moment in &mut self.moments[(t + 1).saturating_sub(span)..t] {
                 moment.readings.push(echo);
+            }
+        }
+    }
+
+    /// Refuses a history without readings, or with voltages that are mostly in another unit.
+    pub fn check(&self) -> Result<()> {
+        if self.channels.is_empty() {
+            return Err(Error::option(
+                "snapshots",
+                "they hold no reading of an energised bus to learn from",
+            ));
+        }
+        let readings = self.moments.iter().flat_map(|moment| &moment.readings);
+        let voltages = readings.filter(|reading| {
+            self.channels[reading.channel].sensor.quantity == Quantity::VoltagePu
+        });
+        let (plausible, others): (Vec<&Observation>, Vec<_>) =
+            voltages.partition(|reading| PLAUSIBLE_PU.contains(&reading.value));
+        match others.first().filter(|_| others.len() > plausible.len()) {
+            None => Ok(()),
+            Some(first) => {
+                let cause = format!(
+                    "most voltages are far from 1 pu, as the {} is with {}; check their unit",
+                    self.channels[first.channel].filed, first.value
+                );
+                Err(Error::no_solution("learning", cause))
             }
         }
     }

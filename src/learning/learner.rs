@@ -125,12 +125,7 @@ impl Learner {
     ) -> Result<Learned> {
         let records = self.records()?;
         let history = History::new(&self.metering, snapshots, &[])?;
-        if history.channels.is_empty() {
-            return Err(Error::option(
-                "snapshots",
-                "they hold no reading of an energised bus to learn from",
-            ));
-        }
+        history.check()?;
         let mut progress = Progress { first: 0, done: 0, total: USUAL_PASSES * snapshots.len() };
         let mut watch = |count: usize| {
             (progress.first, progress.done) = (progress.done, progress.done + count);

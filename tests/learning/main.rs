@@ -2,6 +2,8 @@
 
 mod audit;
 mod calibration;
+mod learner;
+mod model;
 mod reference;
 mod simulate;
 mod support;

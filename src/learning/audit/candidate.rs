@@ -25,7 +25,8 @@ pub(super) enum Column {
     Prior(usize),
     /// It frees a constant that is otherwise zero, to within this sigma.
     Pinned(usize, f64),
-    /// It adds variation of some size, which acts as a constant does, and its gain is known already.
+    /// It adds variation, and its gain is known already. It acts like some amount of a constant, or of a probe
+    /// after the constants.
     Variance { gain: f64, like: Option<(usize, f64)> },
 }
 
@@ -40,6 +41,8 @@ pub(super) struct Candidate {
     pub spread: Option<f64>,
     /// The amounts that are no fault.
     pub trifling: Range<f64>,
+    /// By how many of its own sigmas the gain of a fault that is either there or not must exceed the cost.
+    pub margin: f64,
     /// By how much the logarithm of the prior falls.
     pub cost: f64,
     /// For an amount.
@@ -63,6 +66,7 @@ impl Candidate {
             column,
             spread: None,
             trifling: 0.0..0.0,
+            margin: 0.0,
             cost,
             change: Box::new(move |_| change.clone()),
         }

@@ -21,6 +21,10 @@ const ZONES_S: [f64; 2] = [3600.0, 7200.0];
 /// A shift is weighed in full if its readings, taken one by one, ask for this share of it.
 const LEAST_SHARE: f64 = 0.2;
 
+/// A quantity that stands still fits any shift about as well, and by chance some far better. So a shift must gain
+/// this many of its own sigmas.
+const MARGIN: f64 = 3.0;
+
 pub(super) struct Clocks<'a> {
     case: Case<'a>,
     /// The sites without their phases, and that of each channel.
@@ -141,14 +145,17 @@ impl Family for Clocks<'_> {
                 vec![subject(FindingKind::Clock, site)],
                 against * (f64::from(late != 0) - f64::from(before != 0)),
             );
-            candidates.push(Candidate::fixed(
-                FindingKind::Clock,
-                subjects,
-                says,
-                column,
-                cost,
-                Change::Clock(site.clone(), late),
-            ));
+            candidates.push(Candidate {
+                margin: MARGIN,
+                ..Candidate::fixed(
+                    FindingKind::Clock,
+                    subjects,
+                    says,
+                    column,
+                    cost,
+                    Change::Clock(site.clone(), late),
+                )
+            });
         }
         candidates
     }

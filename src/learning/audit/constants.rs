@@ -6,6 +6,7 @@ use super::{
     candidate::{Candidate, Case, Column, Family, rarity, subject},
     form::along,
     hypothesis::{Change, LEAST_SCALE_ERROR, LEAST_TAP_SPREAD},
+    wander::Wander,
 };
 use crate::learning::{
     FindingKind,
@@ -28,10 +29,7 @@ const LARGEST_SCALE: f64 = 1e4;
 struct Fixed {
     branch: usize,
     ratio: usize,
-    /// The slope and curvature in the snapshot after the latest.
-    later: [f64; 2],
-    /// The score of a variance and its information, for white noise and for what two snapshots share.
-    sums: [[f64; 2]; 2],
+    wander: Wander,
 }
 
 pub(super) struct Constants<'a> {
@@ -81,6 +79,7 @@ fn beyond(kind: FindingKind, key: &Key, constant: usize, tolerance: f64, cost: f
         column: Column::Prior(constant),
         spread: Some(spread),
         trifling: 0.0..0.0,
+        margin: 0.0,
         cost,
         change: Box::new(move |amount| Change::Widen(key.clone(), spread.hypot(amount))),
     }
@@ -88,8 +87,7 @@ fn beyond(kind: FindingKind, key: &Key, constant: usize, tolerance: f64, cost: f
 
 impl<'a> Constants<'a> {
     pub fn new(case: Case<'a>) -> Self {
-        let fixed =
-            |(branch, ratio)| Fixed { branch, ratio, later: [0.0; 2], sums: Default::default() };
+        let fixed = |(branch, ratio)| Fixed { branch, ratio, wander: Wander::default() };
         Self { case, transformers: fixed_ratios(&case).into_iter().map(fixed).collect() }
     }
 
@@ -142,6 +140,7 @@ impl<'a> Constants<'a> {
                 column: Column::Prior(gain),
                 spread: Some(1.0),
                 trifling: -LEAST_SCALE_ERROR..LEAST_SCALE_ERROR,
+                margin: 0.0,
                 cost: rarity(gains.len()),
                 change: Box::new(move |amount| {
                     let factor = if votes > 0 { 1.0 + amount } else { 1.0 / (1.0 - amount) };
@@ -157,19 +156,17 @@ impl<'a> Constants<'a> {
 
     fn moving(&self) -> Vec<Candidate> {
         let candidate = |fixed: &Fixed| {
-            let shown = fixed.sums.iter().filter(|[score, information]| {
-                *score > information * (LEAST_TAP_SPREAD / 2.0).powi(2)
-            });
-            let (gain, variance) = shown
-                .map(|[score, information]| {
-                    (score * score / (4.0 * information), score / information)
-                })
-                .max_by(|one, other| one.0.total_cmp(&other.0))?;
+            let grid = &self.case.setting.problem.plan.grid;
+            let [from_kv, to_kv] =
+                grid.branch_buses(fixed.branch).map(|bus| grid.buses()[bus].nominal_kv);
+            // One between equal voltages is a regulator, and so a candidate in any case.
+            let unseen = (from_kv == to_kv).then_some((0.0, 2.0 * LEAST_TAP_SPREAD));
+            let (gain, sigma) = fixed.wander.shown(LEAST_TAP_SPREAD / 2.0).or(unseen)?;
             let (kind, name) = (
                 FindingKind::MovingTap,
                 &self.case.setting.problem.calibration.branch_names[fixed.branch],
             );
-            let column = Column::Variance { gain, like: Some((fixed.ratio, variance.sqrt())) };
+            let column = Column::Variance { gain, like: Some((fixed.ratio, sigma)) };
             let says = format!("the tap of the transformer from {name} moves");
             Some(Candidate::fixed(
                 kind,
@@ -190,17 +187,11 @@ impl Family for Constants<'_> {
             return;
         }
         let by_constants = step.frame.by_constants(&self.case.setting, 0);
-        for Fixed { ratio, later, sums, .. } in &mut self.transformers {
-            let [slope, curvature] =
-                along(smoothed, &by_constants.row(*ratio).iter().copied().collect::<Vec<_>>());
-            let parts = [
-                [slope * slope - curvature, curvature * curvature],
-                [2.0 * slope * later[0], 2.0 * curvature * later[1]],
-            ];
-            sums.iter_mut()
-                .zip(parts)
-                .for_each(|(sum, part)| *sum = [sum[0] + part[0], sum[1] + part[1]]);
-            *later = [slope, curvature];
+        for Fixed { ratio, wander, .. } in &mut self.transformers {
+            wander.add(along(
+                smoothed,
+                &by_constants.row(*ratio).iter().copied().collect::<Vec<_>>(),
+            ));
         }
     }
 

@@ -2,19 +2,23 @@
 
 use super::{
     candidate::{Candidate, Case, Column, Family, rarity, subject},
+    form::along,
     hypothesis::Change,
+    wander::Wander,
 };
 use crate::learning::{
     FindingKind,
     circuit::Feed,
     dense::{Matrix, pair},
-    filter::Frame,
+    filter::{Frame, Setting, Smoothed, Step},
     history::quantile,
     loads::SUN,
 };
 
 /// Less than this share of a usual customer's mean is not told from the meters' errors and the grid's losses.
 const LEAST_SHARE: f64 = 0.2;
+/// The variation of a load as a share of its mean, by which a size is guessed.
+const USUAL_VARIATION: f64 = 0.25;
 /// The reactive power that goes with unaccounted consumption.
 const KVAR_PER_KW: f64 = 0.3;
 /// The share of the snapshots in which a customer must export, and by what share of its size, to be a generator.
@@ -25,20 +29,52 @@ pub(super) const EXPORTING: (f64, f64) = (0.05, 0.25);
 enum Draw {
     /// As the consumers do, and past its meter.
     Usual,
-    /// What another port has been drawing past its meter.
-    InsteadOf(usize),
     /// As the sun shines.
     Sun,
 }
 
 pub(super) struct Customers<'a> {
     case: Case<'a>,
+    /// The metered customers, each with the test for a variation that passes its meter.
+    hosts: Vec<(usize, Wander)>,
+    consumers: Vec<usize>,
     probes: Vec<(usize, Draw)>,
 }
 
 impl<'a> Customers<'a> {
     pub fn new(case: Case<'a>) -> Self {
-        Self { case, probes: Vec::new() }
+        let (problem, slices) = (case.setting.problem, &case.setting.timeline.slices);
+        let is_metered = |port: usize| {
+            2 * slices.iter().filter(|slice| slice.is_read[2 * port]).count() > slices.len()
+        };
+        let is_known = |port: usize| {
+            case.hypothesis.corrections.unaccounted.contains_key(&problem.customers[port].name)
+        };
+        let is_consumer = |port: &usize| {
+            !problem.load_models[*port].generates && problem.customers[*port].channels[0].is_none()
+        };
+        let ports = || 0..problem.plan.first_unaccounted;
+        let hosts = ports()
+            .filter(|&port| is_metered(port) && !is_known(port))
+            .map(|port| (port, Wander::default()));
+        Self {
+            case,
+            hosts: hosts.collect(),
+            consumers: ports().filter(is_consumer).collect(),
+            probes: Vec::new(),
+        }
+    }
+
+    /// A row's change by a unit of consumption at a port that the meter there does not see.
+    fn past_meter(setting: &Setting, frame: &Frame, k: usize, port: usize) -> f64 {
+        let row = &frame.rows[k];
+        let feeds =
+            setting.circuit(frame.t).gauges[row.channel].iter().flat_map(|gauge| &gauge.feeds);
+        let own = feeds.filter(|(_, feed)| *feed == Feed::Port(port));
+        let slope = own.fold(pair(frame.by_inputs.col_as_slice(k), port), |slope, &(local, _)| {
+            slope - row.gradient[local]
+        });
+        slope.re + KVAR_PER_KW * slope.im
     }
 
     fn probe(&mut self, first: usize, port: usize, draw: Draw) -> Column {
@@ -46,47 +82,43 @@ impl<'a> Customers<'a> {
         Column::Probe(first + self.probes.len() - 1)
     }
 
-    fn unaccounted(&mut self, first: usize, hosts: &[usize]) -> Vec<Candidate> {
-        let (problem, known) =
-            (self.case.setting.problem, &self.case.hypothesis.corrections.unaccounted);
-        let (kind, base_kva, mut candidates) =
-            (FindingKind::Unaccounted, problem.plan.grid.network().base_kva, Vec::new());
+    /// It shows by its mean, or where unmetered loads could account for that, by its variation.
+    fn unaccounted(&mut self, first: usize) -> Vec<Candidate> {
+        let (problem, hosts, mut candidates) =
+            (self.case.setting.problem, std::mem::take(&mut self.hosts), Vec::new());
+        let (kind, base_kva, cost) =
+            (FindingKind::Unaccounted, problem.plan.grid.network().base_kva, rarity(hosts.len()));
         let usual = problem.loads.population.expected_kw(0.0) / base_kva;
-        for &host in
-            hosts.iter().filter(|&&host| !known.contains_key(&problem.customers[host].name))
-        {
+        for (host, wander) in hosts {
             let name = problem.customers[host].name.clone();
-            let (own, says) =
-                (subject(kind, &name), format!("unaccounted consumption at bus {name}"));
-            for port in problem.plan.first_unaccounted..problem.customers.len() {
-                let old = problem.customers[port].place.to_string();
-                let change = Change::Unaccounted {
-                    beside: name.clone(),
-                    size_kw: known[&old],
-                    instead_of: Some(old.clone()),
+            let (subjects, says) =
+                (vec![subject(kind, &name)], format!("unaccounted consumption at bus {name}"));
+            if let Some((gain, sigma)) = wander.shown(USUAL_VARIATION * LEAST_SHARE * usual) {
+                let size = (sigma / USUAL_VARIATION).max(usual);
+                let column = Column::Variance {
+                    gain,
+                    like: Some((problem.constants.len() + first + self.probes.len(), size)),
                 };
-                let column = self.probe(first, host, Draw::InsteadOf(port));
                 candidates.push(Candidate::fixed(
                     kind,
-                    vec![own.clone(), subject(kind, &old)],
-                    format!("it is at bus {name}"),
+                    subjects.clone(),
+                    says.clone(),
                     column,
-                    0.0,
-                    change,
+                    cost,
+                    Change::Unaccounted(name.clone(), size * base_kva),
                 ));
             }
             candidates.push(Candidate {
                 kind,
-                subjects: vec![own],
+                subjects,
                 says,
                 column: self.probe(first, host, Draw::Usual),
                 spread: Some(2.0 * usual.max(problem.load_models[host].size)),
                 trifling: f64::MIN..LEAST_SHARE * usual,
-                cost: rarity(hosts.len()),
-                change: Box::new(move |amount| Change::Unaccounted {
-                    beside: name.clone(),
-                    size_kw: amount * base_kva,
-                    instead_of: None,
+                margin: 0.0,
+                cost,
+                change: Box::new(move |amount| {
+                    Change::Unaccounted(name.clone(), amount * base_kva)
                 }),
             });
         }
@@ -94,7 +126,8 @@ impl<'a> Customers<'a> {
     }
 
     /// Where a meter shows the sun, a customer is tried for following it. Else only its exports give it away.
-    fn generation(&mut self, first: usize, consumers: &[usize]) -> Vec<Candidate> {
+    fn generation(&mut self, first: usize) -> Vec<Candidate> {
+        let consumers = std::mem::take(&mut self.consumers);
         let (problem, tracks) = (self.case.setting.problem, self.case.setting.tracks);
         let (kind, base_kva, cost) = (
             FindingKind::Generation,
@@ -102,7 +135,7 @@ impl<'a> Customers<'a> {
             rarity(consumers.len()),
         );
         let mut candidates = Vec::new();
-        for &port in consumers {
+        for port in consumers {
             let (name, size) =
                 (problem.customers[port].name.clone(), problem.load_models[port].size);
             let (subjects, says) =
@@ -135,6 +168,7 @@ impl<'a> Customers<'a> {
                     column: self.probe(first, port, Draw::Sun),
                     spread: Some(3.0 * size),
                     trifling: -size..f64::MAX,
+                    margin: 0.0,
                     cost,
                     change: Box::new(move |amount| {
                         Change::Generation(name.clone(), -amount * base_kva)
@@ -147,46 +181,27 @@ impl<'a> Customers<'a> {
 }
 
 impl Family for Customers<'_> {
+    fn survey(&mut self, Step { frame, .. }: &Step, smoothed: &Smoothed) {
+        for (host, wander) in &mut self.hosts {
+            let change = (0..frame.rows.len())
+                .map(|k| Self::past_meter(&self.case.setting, frame, k, *host));
+            wander.add(along(smoothed, &change.collect::<Vec<_>>()));
+        }
+    }
+
     fn candidates(&mut self, first: usize) -> Vec<Candidate> {
-        let (problem, slices) = (self.case.setting.problem, &self.case.setting.timeline.slices);
-        let is_metered = |port: &usize| {
-            problem.customers[*port].channels[0].is_some()
-                && 2 * slices.iter().filter(|slice| slice.is_read[2 * port]).count() > slices.len()
-        };
-        let (hosts, mut consumers): (Vec<usize>, Vec<usize>) =
-            (0..problem.plan.first_unaccounted).partition(is_metered);
-        consumers.retain(|&port| {
-            !problem.load_models[port].generates && problem.customers[port].channels[0].is_none()
-        });
-        let mut candidates = self.unaccounted(first, &hosts);
-        candidates.extend(self.generation(first, &consumers));
-        candidates
+        [self.unaccounted(first), self.generation(first)].into_iter().flatten().collect()
     }
 
     fn fill(&self, frame: &Frame, changes: &mut Matrix, first: usize) {
-        let (setting, inputs) = (&self.case.setting, &frame.point.inputs);
-        let terms = setting.timeline.slices[frame.t].shape.basis(None).terms;
-        for (k, row) in frame.rows.iter().enumerate() {
-            let (by_inputs, gauge) =
-                (frame.by_inputs.col_as_slice(k), &setting.circuit(frame.t).gauges[row.channel]);
-            let past_meter = |port: usize| {
-                let feeds = gauge
-                    .iter()
-                    .flat_map(|gauge| &gauge.feeds)
-                    .filter(|(_, feed)| *feed == Feed::Port(port));
-                feeds.fold(pair(by_inputs, port), |slope, &(local, _)| slope - row.gradient[local])
-            };
+        let terms = self.case.setting.timeline.slices[frame.t].shape.basis(None).terms;
+        for k in 0..frame.rows.len() {
             for (&(port, draw), change) in
                 self.probes.iter().zip(&mut changes.col_as_slice_mut(k)[first..])
             {
                 *change = match draw {
-                    Draw::Usual => {
-                        terms[0] * (past_meter(port).re + KVAR_PER_KW * past_meter(port).im)
-                    }
-                    Draw::InsteadOf(old) => {
-                        ((past_meter(port) - pair(by_inputs, old)).conj() * pair(inputs, old)).re
-                    }
-                    Draw::Sun => terms[SUN] * by_inputs[2 * port],
+                    Draw::Usual => terms[0] * Self::past_meter(&self.case.setting, frame, k, port),
+                    Draw::Sun => terms[SUN] * frame.by_inputs[(2 * port, k)],
                 };
             }
         }

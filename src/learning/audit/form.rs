@@ -122,7 +122,9 @@ impl<'a> Form<'a> {
         }
         let gain = |((candidate, slope), curvature): ((&Candidate, f64), f64)| {
             let (rise, amount) = match (candidate.spread, curvature.max(0.0)) {
-                (None, curvature) => (slope - curvature / 2.0, 1.0),
+                (None, curvature) => {
+                    (slope - curvature / 2.0 - candidate.margin * curvature.sqrt(), 1.0)
+                }
                 (Some(spread), curvature) => {
                     let amount = slope / (curvature + spread.powi(-2));
                     ((slope * amount - (curvature * spread * spread).ln_1p()) / 2.0, amount)
@@ -138,12 +140,7 @@ impl<'a> Form<'a> {
 
     /// The likeliest set of the eligible candidates, each of which has more than the `least` odds beside the others.
     /// It adds the best in turn, and exchanges or drops those that it makes redundant.
-    pub fn pick(
-        &self,
-        is_eligible: impl Fn(&Candidate) -> bool,
-        least: f64,
-        most: usize,
-    ) -> Vec<usize> {
+    pub fn pick(&self, is_eligible: impl Fn(&Candidate) -> bool, least: f64) -> Vec<usize> {
         let best = |picks: &[usize]| {
             let gains = self.gains(picks);
             let eligible = (0..gains.len())
@@ -153,7 +150,7 @@ impl<'a> Form<'a> {
         let mut picks = Vec::new();
         for _ in 0..MOST_EXCHANGES {
             let before = picks.clone();
-            while let Some(next) = best(&picks).filter(|_| picks.len() < most.min(MOST_PICKS)) {
+            while let Some(next) = best(&picks).filter(|_| picks.len() < MOST_PICKS) {
                 picks.push(next);
             }
             for pick in picks.clone() {
@@ -171,7 +168,16 @@ impl<'a> Form<'a> {
     pub fn rivals(&self, picks: &[usize], pick: usize) -> (Gain, Vec<(usize, f64)>) {
         let others: Vec<usize> = picks.iter().copied().filter(|&other| other != pick).collect();
         let (without, with) = (self.gains(&others), self.gains(picks));
-        let is_rival = |&k: &usize| k != pick && with[k].odds < 0.0 && without[k].odds > 0.0;
+        // The form does not say how added variation bears on the others, so any of its kind may be its rival.
+        let is_apart = |k: usize| matches!(self.candidates[k].column, Column::Variance { .. });
+        let is_rival = |&k: &usize| {
+            let is_replaced = with[k].odds < 0.0
+                || (is_apart(k) || is_apart(pick))
+                    && self.candidates[k].kind == self.candidates[pick].kind;
+            self.candidates[k].says != self.candidates[pick].says
+                && is_replaced
+                && without[k].odds > 0.0
+        };
         (
             without[pick],
             (0..with.len())

@@ -15,8 +15,8 @@ use crate::{
 
 /// A meter that is nearer to the truth than this share has an error of gain, and no wrong transformer.
 pub(super) const LEAST_SCALE_ERROR: f64 = 0.05;
-/// The sigma of a corrected meter's gain. Within it of −1, a factor is that of a reversed transformer.
-const SCALED_GAIN: f64 = 0.1;
+/// The sigma of a corrected meter's gain.
+const SCALED_GAIN: f64 = 0.3;
 /// A tap that strays less than this is not moving, as it is a third of the smallest step in use.
 pub(super) const LEAST_TAP_SPREAD: f64 = 0.002;
 /// A correction whose figure is not this many sigmas from the records is taken back.
@@ -37,11 +37,8 @@ pub(super) enum Change {
     /// A further factor on a site's powers.
     Scale(Site, f64),
     Clock(Site, i32),
-    Unaccounted {
-        beside: String,
-        size_kw: f64,
-        instead_of: Option<String>,
-    },
+    /// The customer beside which it is drawn, and its rough size in kW.
+    Unaccounted(String, f64),
     Generation(String, f64),
     Moving(String),
     /// A constant with a new prior sigma.
@@ -67,7 +64,8 @@ impl Hypothesis {
                     Key::new("gain", &site).to_string(),
                 );
                 *factor *= further;
-                if (*factor + 1.0).abs() < SCALED_GAIN && further < 0.0 {
+                // A reversed transformer is mostly that alone. If it is not, a later round says so.
+                if *factor < 0.0 && further < 0.0 {
                     *factor = -1.0;
                     own.widened.remove(&gain);
                 } else {
@@ -76,10 +74,7 @@ impl Hypothesis {
             }
             Change::Clock(site, 0) => _ = own.clocks.remove(&site.to_string()),
             Change::Clock(site, late) => _ = own.clocks.insert(site.to_string(), late),
-            Change::Unaccounted { beside, size_kw, instead_of } => {
-                instead_of.into_iter().for_each(|old| _ = own.unaccounted.remove(&old));
-                own.unaccounted.insert(beside, size_kw);
-            }
+            Change::Unaccounted(host, size_kw) => _ = own.unaccounted.insert(host, size_kw),
             Change::Generation(customer, export_kw) => {
                 _ = own.generating.insert(customer, export_kw)
             }

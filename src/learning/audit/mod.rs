@@ -1,8 +1,8 @@
 //! Fits a history, and tries each way in which the records may be wrong in kind against the same likelihood.
 //!
 //! In each round a *screen* weighs all candidates together in the quadratic form about the present fit, and picks
-//! the likeliest. They are kept if the history, fitted again with them, has gained more evidence than their rarity
-//! costs. Readings are rejected only against the model that remains.
+//! the likeliest. The history is fitted again with each of a few such sets, and the one that gains the most
+//! evidence beyond what its rarity costs is kept. Readings are rejected only against the model that remains.
 
 mod candidate;
 mod clocks;
@@ -16,13 +16,15 @@ mod report;
 mod screen;
 mod switches;
 mod topology;
+mod trial;
+mod wander;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use self::{
     candidate::{Case, Family},
-    hypothesis::{Change, Hypothesis},
-    screen::{Pick, Screen, Verdict},
+    hypothesis::Hypothesis,
+    screen::{Screen, Verdict},
 };
 use super::{
     Finding, Model,
@@ -33,17 +35,14 @@ use super::{
     problem::{Problem, Records, Timeline},
 };
 use crate::{
-    error::{Error, Result},
+    error::Result,
     estimator::{Estimate, Rejection},
     metering::{Site, Snapshot},
 };
 
 /// The passes of a fit that is only screened, and of the last one.
-const TRIAL_PASSES: usize = 12;
+const TRIAL_PASSES: usize = 16;
 const MOST_PASSES: usize = 40;
-const MOST_ROUNDS: usize = 20;
-/// The screen is no guide any more when so many of its picks in a row have failed.
-const MOST_REFUSALS: usize = 3;
 
 #[derive(Clone, Copy)]
 pub(super) struct Question<'a> {
@@ -178,76 +177,4 @@ impl<'a, 'b> Audit<'a, 'b> {
         ];
         Ok(Screen::new(case.setting, families, self.watch)?.verdict(&case, &self.refused))
     }
-
-    /// The fit with all that is found, the screen of that fit, and whether anything was found.
-    fn correct(&mut self, mut fit: Fit) -> Result<(Fit, Verdict, bool)> {
-        let (mut verdict, mut refusals, mut is_corrected) = (self.screen(&fit)?, 0, false);
-        for _ in 0..MOST_ROUNDS {
-            if verdict.batch.is_empty() || refusals == MOST_REFUSALS {
-                break;
-            }
-            let mut better = self.attempt(&fit, &verdict.batch)?;
-            if better.is_none() && verdict.batch.len() > 1 {
-                better = self.attempt(&fit, &verdict.batch[..1])?;
-            }
-            match better {
-                Some(better) => (fit, refusals, is_corrected) = (better, 0, true),
-                None => {
-                    self.refused.insert(verdict.batch[0].says.clone());
-                    refusals += 1;
-                }
-            }
-            verdict = self.screen(&fit)?;
-        }
-        Ok((fit, verdict, is_corrected))
-    }
-
-    /// Adopts some picks if the evidence bears them out, and returns the fit with them.
-    fn attempt(&mut self, fit: &Fit, picks: &[Pick]) -> Result<Option<Fit>> {
-        let mut hypothesis = self.hypothesis.clone();
-        for pick in picks {
-            hypothesis.apply(&pick.change);
-            hypothesis
-                .corrections
-                .notes
-                .extend(pick.subjects.iter().map(|subject| (subject.clone(), pick.note.clone())));
-        }
-        let mut tried = match self.fit(&hypothesis, Some(fit), TRIAL_PASSES) {
-            Err(Error::Cancelled) => return Err(Error::Cancelled),
-            // A wrong pick may lead to a grid that cannot be solved.
-            Err(_) => return Ok(None),
-            Ok(tried) => tried,
-        };
-        let cost: f64 = picks.iter().map(|pick| pick.cost - stretch(&tried, &pick.change)).sum();
-        if tried.evidence - cost <= fit.evidence {
-            return Ok(None);
-        }
-        let inherited =
-            self.question.earlier.map(|model| model.corrections().clone()).unwrap_or_default();
-        let pruned = hypothesis.prune(&tried, &inherited);
-        if !pruned.is_empty() {
-            tried = self.fit(&hypothesis, Some(&tried), TRIAL_PASSES)?;
-            self.refused.extend(pruned);
-        }
-        self.hypothesis = hypothesis;
-        Ok(Some(tried))
-    }
-}
-
-/// The logarithm of the factor by which a change stretches the readings whose density is the evidence.
-fn stretch(fit: &Fit, change: &Change) -> f64 {
-    let Change::Scale(site, factor) = change else { return 0.0 };
-    let (problem, mut rows) = (&fit.problem, 0.0);
-    for slice in &fit.timeline.slices {
-        for reading in &slice.readings {
-            let (filed, meter) =
-                (&problem.channels[reading.channel].filed, &problem.meters[reading.channel]);
-            rows += f64::from(
-                filed.site == *site
-                    && !filed.quantity.is_voltage()
-                    && meter.input.is_none_or(|input| slice.is_modelled[input]),
-            );
-        }
-    }
-    rows * factor.abs().ln()
 }

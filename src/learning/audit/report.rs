@@ -102,16 +102,17 @@ fn standing(verdict: &Verdict, subject: &String, effect: f64) -> Note {
 
 /// Judges what is either there or not by the last screen, which had all other faults corrected.
 pub(super) fn revise_notes(corrections: &mut Corrections, verdict: &Verdict) {
-    let kinds = [
-        FindingKind::Phase,
-        FindingKind::Switch,
-        FindingKind::Capacitor,
-        FindingKind::Clock,
-        FindingKind::Unaccounted,
-    ];
+    let kinds =
+        [FindingKind::Phase, FindingKind::Switch, FindingKind::Capacitor, FindingKind::Clock];
     for (name, own) in &mut corrections.notes {
         if kinds.iter().any(|&kind| name.starts_with(&subject(kind, &""))) {
-            *own = standing(verdict, name, own.effect);
+            let last = standing(verdict, name, own.effect);
+            // Phases are picked many at a time, and are only seen sharply once the others are right.
+            if last.confidence < own.confidence
+                || name.starts_with(&subject(FindingKind::Phase, &""))
+            {
+                *own = last;
+            }
         }
     }
 }
@@ -397,7 +398,9 @@ pub(super) fn of_customers(
             };
             (
                 FindingKind::Generation,
-                Some(found).filter(|found| found.value > LEAST_SIGMAS * found.sigma),
+                Some(found).filter(|found| {
+                    found.value > (LEAST_SIGMAS * found.sigma).max(EXPORTING.1 * size_kw)
+                }),
             )
         } else {
             continue;

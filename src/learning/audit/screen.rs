@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::{
     candidate::{Candidate, Case, Column, Family},
     constants::pinned_ratios,
-    form::Form,
+    form::{Form, Gain},
     hypothesis::Change,
 };
 use crate::{
@@ -22,6 +22,10 @@ use crate::{
 
 /// Beside a gross fault the others are not seen sharply. Those below this share of its odds wait for the next round.
 const LEAST_SHARE_OF_BEST: f64 = 0.1;
+/// The kinds that are tried in one round. Half as many further trials are of rivals within a kind, which have this
+/// share of its best odds.
+const MOST_TRIALS: usize = 4;
+const CLOSE_RIVAL: f64 = 0.6;
 /// A rival is named from this probability on.
 pub(super) const NAMED_RIVAL: f64 = 0.05;
 const MOST_RIVALS: usize = 5;
@@ -36,15 +40,17 @@ pub(super) struct Pick {
     pub change: Change,
     pub cost: f64,
     pub odds: f64,
-    pub note: Note,
+    /// What could take its place, each with the logarithm of the odds against this one.
+    pub rivals: Vec<(String, f64)>,
+    pub effect: f64,
 }
 
 /// What a screen has found.
 #[derive(Debug, Default)]
 pub(super) struct Verdict {
-    /// What to try next: faults of one kind, the likeliest first.
-    pub batch: Vec<Pick>,
-    /// The faults that are either there or not, and that the readings cannot exclude. They have no notes.
+    /// What to try next: sets of faults of one kind, each with its likeliest first.
+    pub trials: Vec<Vec<Pick>>,
+    /// The faults that are either there or not, and that the readings cannot exclude.
     pub doubts: Vec<Pick>,
     /// The ratios that are off their filed taps.
     pub off_tap: Vec<(Key, Note)>,
@@ -109,22 +115,11 @@ impl<'a> Screen<'a> {
         let mut verdict = Verdict::default();
         if let Some(form) = self.form(case) {
             let gains = form.gains(&[]);
-            if let Some(best) = (0..gains.len())
-                .max_by(|&one, &other| gains[one].odds.total_cmp(&gains[other].odds))
-            {
-                let (kind, odds) = (self.candidates[best].kind, gains[best].odds.max(0.0));
-                let (least, most) = match (kind, self.candidates[best].column) {
-                    (FindingKind::Phase, _) => (0.0, usize::MAX),
-                    (FindingKind::Switch | FindingKind::Capacitor, _)
-                    | (_, Column::Variance { .. }) => (0.0, 1),
-                    _ => (LEAST_SHARE_OF_BEST * odds, usize::MAX),
-                };
-                verdict.batch =
-                    self.weigh(&form, &form.pick(|candidate| candidate.kind == kind, least, most));
-            }
+            verdict.trials =
+                self.trials(&form, &gains).iter().map(|picks| self.weigh(&form, picks)).collect();
             for (candidate, gain) in self.candidates.iter().zip(gains) {
                 if candidate.spread.is_none() && gain.odds > (NAMED_RIVAL / 10.0).ln() {
-                    verdict.doubts.push(pick(candidate, gain.odds, 1.0, Note::default()));
+                    verdict.doubts.push(pick(candidate, gain));
                 }
             }
         }
@@ -132,25 +127,96 @@ impl<'a> Screen<'a> {
         self.candidates.retain(|candidate| candidate.kind != FindingKind::Ratio);
         self.candidates.extend(pinned_ratios(case));
         if let Some(form) = self.form(case) {
-            let picks = self.weigh(
-                &form,
-                &form.pick(|candidate| candidate.kind == FindingKind::Ratio, 0.0, usize::MAX),
-            );
+            let picks = self
+                .weigh(&form, &form.pick(|candidate| candidate.kind == FindingKind::Ratio, 0.0));
             let off_tap = |pick: Pick| {
-                if let Change::Widen(key, _) = pick.change { Some((key, pick.note)) } else { None }
+                let own = note(
+                    pick.rivals.iter().map(|(says, odds)| (says, *odds)),
+                    -pick.odds,
+                    pick.effect,
+                );
+                if let Change::Widen(key, _) = pick.change { Some((key, own)) } else { None }
             };
             verdict.off_tap = picks.into_iter().filter_map(off_tap).collect();
         }
         verdict
     }
 
+    /// The likeliest set of each kind, and for a kind whose faults mimic one another the close rivals too.
+    /// A fault distorts the fit about which the form is taken, so the best of them is not always the first.
+    fn trials(&self, form: &Form, gains: &[Gain]) -> Vec<Vec<usize>> {
+        let mut supported: Vec<usize> = (0..gains.len()).filter(|&k| gains[k].odds > 0.0).collect();
+        supported.sort_by(|&one, &other| gains[other].odds.total_cmp(&gains[one].odds));
+        let (mut trials, mut seen) = (Vec::new(), BTreeSet::new());
+        for &best in supported.iter().filter(|&&k| seen.insert(self.candidates[k].kind)) {
+            let (kind, odds) = (self.candidates[best].kind, gains[best].odds);
+            let set = |least: f64| form.pick(|candidate| candidate.kind == kind, least);
+            match kind {
+                FindingKind::Phase if set(0.0).len() > 1 => trials.push(set(0.0)),
+                FindingKind::Phase
+                | FindingKind::Switch
+                | FindingKind::Capacitor
+                | FindingKind::MovingTap
+                | FindingKind::Unaccounted
+                | FindingKind::Generation => {
+                    let mut tried = Vec::new();
+                    let close = supported.iter().filter(|&&k| {
+                        self.candidates[k].kind == kind && gains[k].odds >= CLOSE_RIVAL * odds
+                    });
+                    for &k in close.take(MOST_TRIALS) {
+                        if !tried.contains(&&self.candidates[k].says) {
+                            tried.push(&self.candidates[k].says);
+                            trials.push(vec![k]);
+                        }
+                    }
+                }
+                _ => trials.extend(BTreeSet::from([vec![best], set(LEAST_SHARE_OF_BEST * odds)])),
+            }
+        }
+
+        let odds = |picks: &Vec<usize>| -> f64 {
+            (0..picks.len()).map(|k| form.gains(&picks[..k])[picks[k]].odds).sum()
+        };
+        let mut ranked: Vec<(f64, Vec<usize>)> = trials
+            .into_iter()
+            .filter(|picks| !picks.is_empty())
+            .map(|picks| (odds(&picks), picks))
+            .collect();
+        ranked.sort_by(|one, other| other.0.total_cmp(&one.0));
+        // The odds of added variation are not those of the form, and set no bar for the others.
+        let is_in_form = |trial: &&(f64, Vec<usize>)| {
+            !matches!(self.candidates[trial.1[0]].column, Column::Variance { .. })
+        };
+        let least = ranked.iter().find(is_in_form).map_or(0.0, |best| LEAST_SHARE_OF_BEST * best.0);
+        seen.clear();
+        let (firsts, seconds): (Vec<_>, Vec<_>) =
+            (ranked.into_iter().filter(|trial| trial.0 >= least).map(|trial| trial.1))
+                .partition(|picks| seen.insert(self.candidates[picks[0]].kind));
+
+        let mut trials: Vec<_> = firsts
+            .into_iter()
+            .take(MOST_TRIALS)
+            .chain(seconds.into_iter().take(MOST_TRIALS / 2))
+            .collect();
+        // Unmetered loads can mimic a moving tap so well that it shows only as some other misfit.
+        let is_untried = |k: &usize| {
+            self.candidates[*k].kind == FindingKind::MovingTap
+                && !trials.is_empty()
+                && !trials.contains(&vec![*k])
+        };
+        let taps: Vec<usize> = (0..gains.len()).filter(is_untried).take(MOST_TRIALS / 2).collect();
+        trials.extend(taps.into_iter().map(|tap| vec![tap]));
+        trials
+    }
+
     fn weigh(&self, form: &Form, picks: &[usize]) -> Vec<Pick> {
         let weigh = |(&own, effect): (&usize, f64)| {
             let (gain, rivals) = form.rivals(picks, own);
-            let rivals =
-                rivals.into_iter().map(|(rival, odds)| (&self.candidates[rival].says, odds));
-            let note = note(rivals, -gain.odds, effect * gain.amount.abs());
-            pick(&self.candidates[own], gain.odds, gain.amount, note)
+            let rivals = rivals
+                .into_iter()
+                .map(|(rival, odds)| (self.candidates[rival].says.clone(), odds))
+                .collect();
+            Pick { rivals, effect: effect * gain.amount.abs(), ..pick(&self.candidates[own], gain) }
         };
         let mut picks: Vec<Pick> = picks.iter().zip(self.effects(picks)).map(weigh).collect();
         picks.sort_by(|one, other| other.odds.total_cmp(&one.odds));
@@ -201,7 +267,7 @@ pub(super) fn sampled(k: usize, count: usize, snapshots: usize) -> usize {
     first + ((k as f64 * std::f64::consts::FRAC_1_SQRT_2).fract() * (end - first) as f64) as usize
 }
 
-fn pick(candidate: &Candidate, odds: f64, amount: f64, note: Note) -> Pick {
+fn pick(candidate: &Candidate, Gain { odds, amount }: Gain) -> Pick {
     let Candidate { subjects, says, cost, change, .. } = candidate;
     Pick {
         subjects: subjects.clone(),
@@ -209,7 +275,8 @@ fn pick(candidate: &Candidate, odds: f64, amount: f64, note: Note) -> Pick {
         change: change(amount),
         cost: *cost,
         odds,
-        note,
+        rivals: Vec::new(),
+        effect: 0.0,
     }
 }
 
@@ -221,6 +288,8 @@ pub(super) fn note<'a>(
 ) -> Note {
     let mut rivals: Vec<(&String, f64)> = rivals.collect();
     rivals.sort_by(|one, other| other.1.total_cmp(&one.1));
+    let mut seen = BTreeSet::new();
+    rivals.retain(|rival| seen.insert(rival.0));
     let top = rivals.first().map_or(0.0, |first| first.1).max(records).max(0.0);
     let whole: f64 = rivals
         .iter()

@@ -241,6 +241,22 @@ impl<'a> Switches<'a> {
     }
 }
 
+/// From the likeliest snapshot on, and up to the likeliest. Where an unmetered load can follow a change, no snapshot
+/// alone shows it, but the sum of their slopes turns there.
+fn likeliest_steps(target: &Target) -> [Vec<bool>; 2] {
+    let count = target.evidence.len();
+    let mut sums = vec![0.0];
+    target.evidence.iter().for_each(|[slope, _]| sums.push(sums[sums.len() - 1] + slope));
+    let by_sum = |one: &usize, other: &usize| sums[*one].total_cmp(&sums[*other]);
+    let spans = [
+        (0..=count).min_by(by_sum).unwrap_or(0)..count,
+        0..(0..=count).max_by(by_sum).unwrap_or(0),
+    ];
+    spans.map(|span| {
+        (0..count).map(|t| span.contains(&t) && !target.changes[t].is_empty()).collect()
+    })
+}
+
 impl Family for Switches<'_> {
     fn survey(&mut self, step: &Step, smoothed: &Smoothed) {
         let frame = &step.frame;
@@ -258,9 +274,10 @@ impl Family for Switches<'_> {
         let (problem, mut candidates, mut probes) = (self.setting.problem, Vec::new(), Vec::new());
         let present = self.cost(|t| self.state(t, None));
         for (index, target) in self.targets.iter().enumerate() {
-            // Throughout, in place of each present state, and when it is likeliest.
+            // When it is likeliest, in place of each present state, and throughout.
             let slices = &self.setting.timeline.slices;
             let mut courses = BTreeSet::from([self.likeliest_times(target)]);
+            courses.extend(likeliest_steps(target));
             for replaced in (0..self.setting.timeline.switchings.len().min(MOST_ORIGINS))
                 .map(Some)
                 .chain([None])

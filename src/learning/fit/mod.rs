@@ -1,22 +1,24 @@
 //! Finds the constants at which the history is likeliest, with the snapshots' own unknowns integrated out.
 //!
 //! Each pass filters the history, which gives the likelihood and Gauss and Newton's matrix, and smooths it, which
-//! gives the exact gradient. A step that lowers the likelihood is halved.
+//! gives the exact gradient. A step that lowers the likelihood is shortened.
 
 mod gradient;
 mod information;
 mod noise;
+mod step;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
-use self::gradient::Gradient;
+use self::{gradient::Gradient, step::bounded_step};
 pub(super) use self::{information::Information, noise::Noise};
 use super::{
     circuit::Circuit,
     dense::{Matrix, add_scaled, dot, mirror, times, whitener},
     filter::{Knowledge, Pass, Setting, Track},
+    history::Channel,
     loads::mean,
     problem::{Belief, Prior, Problem, Timeline},
 };
@@ -26,13 +28,16 @@ use crate::error::{Error, Result};
 const FIRST_PASSES: usize = 2;
 /// Where a constant scales a process, the curvature is twice that of Gauss and Newton. This step suits both.
 const STEP: f64 = 0.7;
-/// The most that the logarithm of a spread or of a memory moves in one pass.
-const LARGEST_LOG_STEP: f64 = 1.0;
-/// The same for any other constant, in its prior's sigmas.
-const LARGEST_STEP: f64 = 4.0;
 /// A rise of the log-likelihood that is worth another pass: this much, and this much more for each reading.
 const WORTHWHILE: [f64; 2] = [0.2, 2e-4];
-const MOST_HALVINGS: usize = 3;
+/// The rise that may be left at convergence: this much, and for each constant that of a tenth of its sigma.
+const LEFT: [f64; 2] = [0.3, 0.005];
+/// After so many passes in a row without a worthwhile rise, no more is to come.
+const MOST_CALM: usize = 5;
+/// The shares of a step that are tried in turn.
+const SHARES: [f64; 3] = [1.0, 0.4, 0.1];
+/// A new point of linearisation may lower the objective whatever the step. So often, it is taken all the same.
+const MOST_SETBACKS: usize = 2;
 
 /// Is told of the work as it is done, in snapshots filtered, and may cancel it.
 pub(super) type Watch<'a> = dyn FnMut(usize) -> Result<()> + 'a;
@@ -56,6 +61,8 @@ pub(super) struct Fit {
     pub evidence: f64,
     /// Of the objective by the constants, which is nearly zero at convergence.
     pub gradient: Vec<f64>,
+    /// The rise of the evidence that more passes may still bring.
+    pub promised: f64,
     pub passes: usize,
     pub is_converged: bool,
 }
@@ -75,6 +82,7 @@ struct Summit {
     best: Trial,
     root: Matrix,
     gradient: Vec<f64>,
+    promised: f64,
     /// Whether no further rise is worthwhile.
     is_converged: bool,
 }
@@ -142,7 +150,7 @@ impl Fit {
         };
         let mut first = ascent.filter(state, false)?;
         let tracks = ascent.smooth(&mut first)?.1;
-        let Summit { best, root, gradient, is_converged } =
+        let Summit { best, root, gradient, promised, is_converged } =
             ascent.climb(State { tracks, ..first.state }, most_passes)?;
         let log_determinant = -2.0 * (0..root.nrows()).map(|k| root[(k, k)].ln()).sum::<f64>();
         let evidence = best.objective - (log_determinant - ascent.prior.log_determinant) / 2.0;
@@ -160,6 +168,7 @@ impl Fit {
             belief,
             evidence,
             gradient,
+            promised,
             passes,
             is_converged,
         })
@@ -260,44 +269,48 @@ impl Ascent<'_, '_> {
         Ok(whitener(&information).ok_or_else(indefinite)?.0.transpose().to_owned())
     }
 
-    /// Newton's step, shortened to where the linearisation holds, and the rise that the whole one promises.
-    fn step(&self, root: &Matrix, gradient: &[f64]) -> (Vec<f64>, f64) {
-        let whitened = times(root.transpose(), gradient);
-        let mut step = times(root.as_ref(), &whitened);
-        let constants = &self.problem.constants;
-        let mut longest: f64 = 1.0;
-        for (k, step) in step.iter_mut().enumerate() {
-            if constants.keys[k].is_of_variance() {
-                *step = step.clamp(-LARGEST_LOG_STEP, LARGEST_LOG_STEP);
-            } else if constants.keys[k].what == "impedance" {
-                longest = longest.max(
-                    step.abs() / (LARGEST_STEP * constants.priors[k].sigma).max(LARGEST_LOG_STEP),
-                );
-            }
-        }
-        step.iter_mut().for_each(|step| *step /= longest);
-        (step, dot(&whitened, &whitened) / 2.0)
-    }
-
     fn remove_gross_misfit(&mut self, mut state: State) -> Result<State> {
-        for _ in 0..FIRST_PASSES {
+        for pass in 1..=FIRST_PASSES {
             let Trial { state: same, information, .. } = self.filter(state, true)?;
+            if pass == FIRST_PASSES && 2 * information.strained > self.timeline.slices.len() {
+                return Err(self.overloaded());
+            }
             state = same;
             let mut gradient = self.prior_gradient(&state.values);
             add_scaled(&mut gradient, 1.0, information.gradient.col_as_slice(0));
             add_scaled(
                 &mut state.values,
                 1.0,
-                &self.step(&self.root(information.matrix)?, &gradient).0,
+                &bounded_step(&self.problem.constants, &self.root(information.matrix)?, &gradient)
+                    .0,
             );
         }
         Ok(state)
     }
 
+    fn overloaded(&self) -> Error {
+        let readings = self.timeline.slices.iter().flat_map(|slice| &slice.readings);
+        let powers =
+            readings.filter(|reading| self.problem.meters[reading.channel].input.is_some());
+        let largest = powers
+            .max_by(|one, other| one.value.abs().total_cmp(&other.value.abs()))
+            .map(|reading| {
+                let Channel { filed, scale, .. } = &self.problem.channels[reading.channel];
+                format!(
+                    "; the largest is the {filed}, with {:.0} {}",
+                    reading.value * scale,
+                    filed.quantity.unit()
+                )
+            });
+        let cause = "the grid cannot carry the loads of most snapshots, so check their units and the grid's";
+        Error::no_solution("learning", format!("{cause}{}", largest.unwrap_or_default()))
+    }
+
     fn climb(&mut self, state: State, most_passes: usize) -> Result<Summit> {
         let readings: usize = self.timeline.slices.iter().map(|slice| slice.readings.len()).sum();
         let worthwhile = WORTHWHILE[0] + WORTHWHILE[1] * readings as f64;
-        let (mut best, mut rise) = (self.filter(state, true)?, f64::INFINITY);
+        let left = LEFT[0] + LEFT[1] * self.problem.constants.len() as f64;
+        let (mut best, mut calm, mut setbacks) = (self.filter(state, true)?, 0, 0);
         loop {
             let (sums, tracks) = self.smooth(&mut best)?;
             let mut gradient =
@@ -325,10 +338,10 @@ impl Ascent<'_, '_> {
                 }
             }
             let root = self.root(information)?;
-            let (step, promised) = self.step(&root, &gradient);
-            let is_converged = rise.max(promised) < worthwhile;
+            let (step, promised) = bounded_step(&self.problem.constants, &root, &gradient);
+            let is_converged = calm >= MOST_CALM || calm > 0 && promised < left;
             if is_converged || self.passes >= most_passes {
-                return Ok(Summit { best, root, gradient, is_converged });
+                return Ok(Summit { best, root, gradient, promised, is_converged });
             }
             let mut next = State {
                 values: best.state.values.clone(),
@@ -336,22 +349,30 @@ impl Ascent<'_, '_> {
                 tracks,
             };
             add_scaled(&mut next.values, STEP, &step);
-            let mut better = None;
-            for share in (0..=MOST_HALVINGS).map(|halvings| 0.5_f64.powi(halvings as i32)) {
+            let (least, mut tried) = (best.objective - worthwhile, None::<Trial>);
+            for share in SHARES {
+                // A step may also lead to a grid that cannot be solved.
                 match self.filter(best.state.toward(&next, share), true) {
-                    Ok(trial) if trial.objective > best.objective - worthwhile => {
-                        better = Some(trial);
-                        break;
-                    }
                     Err(Error::Cancelled) => return Err(Error::Cancelled),
-                    // A step may also lead to a grid that cannot be solved.
-                    _ => {}
+                    trial => tried = trial.ok(),
                 }
+                if tried.as_ref().is_some_and(|trial| trial.objective > least) {
+                    break;
+                }
+                tried.take_if(|_| share > SHARES[SHARES.len() - 1]);
             }
-            let Some(better) = better else {
-                return Ok(Summit { best, root, gradient, is_converged: true });
+            setbacks += usize::from(tried.as_ref().is_none_or(|trial| trial.objective <= least));
+            let Some(tried) = tried.filter(|_| setbacks <= MOST_SETBACKS) else {
+                return Ok(Summit {
+                    best,
+                    root,
+                    gradient,
+                    promised,
+                    is_converged: promised < left + worthwhile,
+                });
             };
-            (rise, best) = (better.objective - best.objective, better);
+            calm = if (tried.objective - best.objective).abs() < worthwhile { calm + 1 } else { 0 };
+            best = tried;
         }
     }
 }

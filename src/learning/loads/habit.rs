@@ -147,6 +147,8 @@ pub(in crate::learning) struct Population {
     /// The sigma of one load's level, and that of the level which all share.
     pub level_sigmas: [f64; 2],
     log_spread: Guess,
+    /// For each peer, the logarithms of its size over the usual one, and of its variation over that for its size.
+    peers: Vec<[f32; 2]>,
     log_memory_s: Guess,
     term_sigmas: [f64; TERMS],
     /// The ratio of a load that has none filed, and what is added to a filed one.
@@ -205,6 +207,10 @@ impl Population {
         };
         let (log_memory_s, memories) =
             log_normal(DEFAULT_MEMORY, &|past| past.log_memory_s.map_or(f64::NAN, f64::exp));
+        let (centre, log_spread) = log_normal(DEFAULT_SPREAD, &|past| usual(past, past.spread));
+        let peer = |past: &&Past| {
+            [log_size(past), usual(past, past.spread).ln() - centre].map(|figure| figure as f32)
+        };
         let reactive = |past: &Past| past.reactive.unwrap_or((f64::NAN, f64::NAN, None));
         let usual_ratio = over(DEFAULT_RATIO.value, &|past| reactive(past).0);
         let shift = |past: &Past| reactive(past).0 - filed_ratio(past.filed).unwrap_or(usual_ratio);
@@ -217,7 +223,8 @@ impl Population {
             mean_kw,
             exponents: [growth, fall],
             level_sigmas: [level_sigma, level_sigma / (peers.len() as f64).max(1.0).sqrt()],
-            log_spread: log_normal(DEFAULT_SPREAD, &|past| usual(past, past.spread)).1,
+            log_spread,
+            peers: peers.iter().filter(|past| past.weight() >= 1.0).map(peer).collect(),
             log_memory_s: Guess::new(log_memory_s, memories.sigma),
             term_sigmas: std::array::from_fn(|k| {
                 over(DEFAULT_TERM.powi(2), &|past| (past.shape[k].value / past.spread).powi(2))
@@ -253,7 +260,13 @@ impl Population {
 
     /// The habit of a consumer that has never been read. `waves` says which of them the history shows.
     pub fn habit(&self, size_kw: f64, filed: [f64; 2], waves: &[Option<f64>]) -> Habit {
-        let smaller = self.exponents[1] * (size_kw / self.mean_kw).ln();
+        // No one power holds from single homes to whole estates, so peers of about its size correct it.
+        let log_size = (size_kw / self.mean_kw).ln();
+        let like = |peer: &[f32; 2]| {
+            (f64::from(peer[1]), (-(f64::from(peer[0]) - log_size).powi(2) / 2.0).exp())
+        };
+        let smaller =
+            self.exponents[1] * log_size + blend(0.0, DEFAULT_WEIGHT, self.peers.iter().map(like));
         let at_size = |usual: Guess| Guess::new(usual.value + smaller, usual.sigma);
         let log_spread = at_size(self.log_spread);
         let mut shape = self

@@ -229,7 +229,10 @@ fn lay_out(compact: &str) -> String {
     for symbol in compact.chars() {
         let is_broken = open.last().copied().unwrap_or(false);
         if matches!(symbol, '}' | ']') && !is_quoted && open.pop() == Some(true) {
-            break_line(&mut text, open.len());
+            text.truncate(text.trim_end().len());
+            if !text.ends_with(['{', '[']) {
+                break_line(&mut text, open.len());
+            }
         }
         text.push(symbol);
         match symbol {

@@ -63,6 +63,9 @@ pub(super) fn directions(belief: &Belief) -> Matrix {
     product(root.as_ref(), signs.as_ref())
 }
 
+/// By the switching and the sensor. One that is de-energised has none.
+type Probes = FxHashMap<(usize, Sensor), Arc<Option<Probe>>>;
+
 /// What is solved.
 pub(super) struct Solved {
     pub problem: Arc<Problem>,
@@ -83,7 +86,7 @@ pub(super) struct Posterior {
     /// Each stretch with the knowledge before it and the hindsight after it, and the spreads of one.
     stretches: Vec<(Range<usize>, Knowledge, Option<Hindsight>)>,
     held: Mutex<(usize, Arc<Vec<Spread>>)>,
-    probes: Mutex<FxHashMap<(usize, Sensor), Arc<Option<Probe>>>>,
+    probes: Mutex<Probes>,
     /// The covariance of the customers' powers, summed over all snapshots.
     totals: OnceLock<Option<Matrix>>,
 }
@@ -300,9 +303,11 @@ impl Posterior {
     fn sigma(&self, sensor: &Sensor, variance: f64) -> f64 {
         let grid = &self.solved.problem.plan.grid;
         let scale = match sensor.quantity.unit() {
-            "pu" => 1.0,
+            "pu" if sensor.site.phase().is_none_or(|phase| !phase.is_delta()) => 1.0,
             "deg" => 1.0_f64.to_degrees(),
-            "A" => Channel::new(grid, sensor).ok().flatten().map_or(0.0, |channel| channel.scale),
+            "A" | "pu" => {
+                Channel::new(grid, sensor).ok().flatten().map_or(0.0, |channel| channel.scale)
+            }
             _ => grid.network().base_kva,
         };
         if variance.is_nan() { f64::INFINITY } else { scale * variance.max(0.0).sqrt() }
