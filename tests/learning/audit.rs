@@ -8,10 +8,14 @@ use feederscope::{
 
 use crate::support::*;
 
-/// Checks in how many feeders a fault is reported rightly, and with nothing else. It tries four, or with
-/// `FEEDERSCOPE_RATES` set the ten of the manual.
+/// A few, or with `FEEDERSCOPE_RATES` set all those behind the manual's rates.
+fn draws(few: u64, all: u64) -> u64 {
+    if std::env::var_os("FEEDERSCOPE_RATES").is_some() { all } else { few }
+}
+
+/// Checks in how many feeders a fault is reported rightly, and with nothing else.
 fn detect(name: &str, plant: impl Fn(History) -> History, is_right: impl Fn(&Learned) -> bool) {
-    let feeders = if std::env::var_os("FEEDERSCOPE_RATES").is_some() { 10 } else { 4 };
+    let feeders = draws(4, 10);
     let is_detected = |&seed: &u64| {
         let metering = feeder(14, seed);
         let learned = learn(&metering, &plant(history(&metering, seed)).run().unwrap());
@@ -259,7 +263,7 @@ fn a_capacitor_that_fails_is_named_with_its_hour() {
     }
 }
 
-/// In how many of twenty draws an exchange of a tie and a line of its loop is found, with its hour to within one.
+/// In how many draws an exchange of a tie and a line of its loop is found, with its hour to within one.
 fn exchanges_found(
     grid: &Grid,
     exchanges: &[[(u32, u32); 2]],
@@ -288,7 +292,7 @@ fn exchanges_found(
         }
         is_found
     };
-    (0..20).filter(is_found).count()
+    (0..draws(5, 20)).filter(is_found).count()
 }
 
 #[test]
@@ -311,6 +315,11 @@ fn a_tie_and_a_line_of_case33bw_are_exchanged() {
         exchanges_found(&grid, &exchanges, |_| 0),
         exchanges_found(&grid, &exchanges, |seed| 20 + 3 * seed as usize),
     ];
-    println!("switches: {} of 20 throughout, and {} of 20 with their hour", counts[0], counts[1]);
-    assert!(counts.iter().all(|count| *count >= 19));
+    println!(
+        "switches: of {} draws, {} throughout and {} with their hour",
+        draws(5, 20),
+        counts[0],
+        counts[1]
+    );
+    assert!(counts.iter().all(|count| 100 * *count as u64 >= 95 * draws(5, 20)));
 }
