@@ -34,6 +34,10 @@ const MOST_ORIGINS: usize = 3;
 /// The steps in which the share of a change that the constants have absorbed is tried.
 const SHARES: usize = 10;
 
+/// A load that has followed a switching has had its spread widened, against which the switching looks faint. So the
+/// screen lets one pass that falls short by this many of its sigmas.
+const MARGIN: f64 = -1.5;
+
 struct Target {
     toggles: Vec<Toggle>,
     /// For each snapshot, the change of each reading, and the log-likelihood's slope and curvature along that.
@@ -318,14 +322,17 @@ impl Family for Switches<'_> {
                 }
                 let is_of_shunts =
                     switched.iter().all(|toggle| matches!(toggle, Toggle::Shunts(_)));
-                candidates.push(Candidate::fixed(
-                    if is_of_shunts { FindingKind::Capacitor } else { FindingKind::Switch },
-                    switched.iter().map(|&toggle| toggle_subject(problem, toggle)).collect(),
-                    says,
-                    Column::Probe(first + probes.len()),
-                    self.cost(|t| self.state(t, when[t].then_some(target))) - present,
-                    Change::Switching(target.toggles.clone(), when.clone()),
-                ));
+                candidates.push(Candidate {
+                    margin: MARGIN,
+                    ..Candidate::fixed(
+                        if is_of_shunts { FindingKind::Capacitor } else { FindingKind::Switch },
+                        switched.iter().map(|&toggle| toggle_subject(problem, toggle)).collect(),
+                        says,
+                        Column::Probe(first + probes.len()),
+                        self.cost(|t| self.state(t, when[t].then_some(target))) - present,
+                        Change::Switching(target.toggles.clone(), when.clone()),
+                    )
+                });
                 probes.push((index, when));
             }
         }

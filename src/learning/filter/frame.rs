@@ -13,6 +13,9 @@ use crate::{
 /// The range in which a source's voltage is linearised, however wrong a reading is.
 const SOURCE_RANGE: (f64, f64) = (0.5, 1.5);
 
+/// No error of the records within reason leaves a grid unable to carry this share of its loads.
+const CARRIED_SHARE: f64 = 0.25;
+
 /// A reading that is compared with the circuit.
 pub(in crate::learning) struct Row {
     /// Its position among the snapshot's readings.
@@ -128,6 +131,14 @@ impl Frame {
             by_inputs,
             by_states,
         }
+    }
+
+    /// Whether the powers that are read had to be shrunk to a fraction before the flow had a solution.
+    pub fn is_overloaded(&self) -> bool {
+        let whole = |inputs: &[f64]| {
+            self.inputs.direct.iter().map(|direct| inputs[direct.0].abs()).sum::<f64>()
+        };
+        whole(&self.point.inputs) < CARRIED_SHARE * whole(&self.inputs.mean)
     }
 
     /// The rows' change by the noise of each input that is a reading, in units of its sigma.

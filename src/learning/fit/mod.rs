@@ -270,9 +270,9 @@ impl Ascent<'_, '_> {
     }
 
     fn remove_gross_misfit(&mut self, mut state: State) -> Result<State> {
-        for pass in 1..=FIRST_PASSES {
+        for _ in 0..FIRST_PASSES {
             let Trial { state: same, information, .. } = self.filter(state, true)?;
-            if pass == FIRST_PASSES && 2 * information.strained > self.timeline.slices.len() {
+            if 2 * information.overloaded > self.timeline.slices.len() {
                 return Err(self.overloaded());
             }
             state = same;

@@ -12,6 +12,8 @@ use crate::{
 
 /// Another reading is a rival of a bad one if its removal would leave a chi-square within this much of that one's.
 const RIVAL_MARGIN: f64 = 4.0;
+/// A power that is wrong by this share of all has bent the linearisation, so the others wait for the next round.
+const BENDING: f64 = 0.1;
 /// Below this share of a reading's variance, what the others say of it is rounding.
 const LEAST_REDUNDANCY: f64 = 1e-9;
 
@@ -97,6 +99,8 @@ fn suspects_in(step: &Step, smoothed: &Smoothed, threshold: f64) -> Vec<Suspect>
     let (readings, changes) = errors(step);
     let (mut scores, mut information, mut found) =
         (smoothed.scores.clone(), smoothed.information.clone(), Vec::new());
+    let whole_load: f64 =
+        step.frame.inputs.direct.iter().map(|direct| step.frame.inputs.mean[direct.0].abs()).sum();
     while found.len() < step.frame.rows.len() {
         let checks = checks_of(&readings, &changes, &scores, &information);
         let size = |k: usize| f64::from(checks[k].normalised.abs());
@@ -113,6 +117,10 @@ fn suspects_in(step: &Step, smoothed: &Smoothed, threshold: f64) -> Vec<Suspect>
             check: checks[worst],
             rivals: rivals.map(|k| readings[k].0).collect(),
         });
+        let error = f64::from(checks[worst].normalised * checks[worst].sigma_apart);
+        if worst >= step.frame.rows.len() && error.abs() > BENDING * whole_load {
+            break;
+        }
         let (change, informed) =
             (changes.col_as_slice(worst), times(information.as_ref(), changes.col_as_slice(worst)));
         let weight = 1.0 / dot(change, &informed);
