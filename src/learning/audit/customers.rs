@@ -37,7 +37,8 @@ pub(super) struct Customers<'a> {
     case: Case<'a>,
     /// The metered customers, each with the test for a variation that passes its meter.
     hosts: Vec<(usize, Wander)>,
-    consumers: Vec<usize>,
+    /// The unmetered consumers, each with the most that it may have drawn in each snapshot.
+    consumers: Vec<(usize, Vec<f64>)>,
     probes: Vec<(usize, Draw)>,
 }
 
@@ -60,7 +61,7 @@ impl<'a> Customers<'a> {
         Self {
             case,
             hosts: hosts.collect(),
-            consumers: ports().filter(is_consumer).collect(),
+            consumers: ports().filter(is_consumer).map(|port| (port, Vec::new())).collect(),
             probes: Vec::new(),
         }
     }
@@ -128,22 +129,19 @@ impl<'a> Customers<'a> {
     /// Where a meter shows the sun, a customer is tried for following it. Else only its exports give it away.
     fn generation(&mut self, first: usize) -> Vec<Candidate> {
         let consumers = std::mem::take(&mut self.consumers);
-        let (problem, tracks) = (self.case.setting.problem, self.case.setting.tracks);
+        let problem = self.case.setting.problem;
         let (kind, base_kva, cost) = (
             FindingKind::Generation,
             problem.plan.grid.network().base_kva,
             rarity(consumers.len()),
         );
         let mut candidates = Vec::new();
-        for port in consumers {
+        for (port, mut most) in consumers {
             let (name, size) =
                 (problem.customers[port].name.clone(), problem.load_models[port].size);
             let (subjects, says) =
                 (vec![subject(kind, &name)], format!("generation at bus {name}"));
-            let export = -quantile(
-                &mut tracks.iter().map(|track| track.inputs[2 * port]).collect::<Vec<_>>(),
-                EXPORTING.0,
-            );
+            let export = -quantile(&mut most, EXPORTING.0);
             if export > EXPORTING.1 * size {
                 let like =
                     problem.load_models[port].shape[0].free().map(|level| (level, export / size));
@@ -181,7 +179,16 @@ impl<'a> Customers<'a> {
 }
 
 impl Family for Customers<'_> {
-    fn survey(&mut self, Step { frame, .. }: &Step, smoothed: &Smoothed) {
+    fn survey(&mut self, step: &Step, smoothed: &Smoothed) {
+        let (frame, estimate) = (&step.frame, step.inputs(smoothed));
+        for (port, most) in &mut self.consumers {
+            let own: Vec<_> =
+                frame.inputs.loadings.iter().filter(|loading| loading.0 == 2 * *port).collect();
+            let pairs = own.iter().flat_map(|one| {
+                own.iter().map(move |other| one.2 * other.2 * smoothed.covariance[(one.1, other.1)])
+            });
+            most.push(estimate[2 * *port] + 2.0 * pairs.sum::<f64>().max(0.0).sqrt());
+        }
         for (host, wander) in &mut self.hosts {
             let change = (0..frame.rows.len())
                 .map(|k| Self::past_meter(&self.case.setting, frame, k, *host));

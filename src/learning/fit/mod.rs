@@ -24,10 +24,13 @@ use super::{
 };
 use crate::error::{Error, Result};
 
-/// The passes at the expected loads, which remove the gross misfit before any load may absorb it.
+/// The passes at the expected loads, which remove the gross misfit before any load may absorb it. They leave
+/// the impedances alone, which would bend to the loads' spikes before the heavy tails have taken those up.
 const FIRST_PASSES: usize = 2;
-/// Where a constant scales a process, the curvature is twice that of Gauss and Newton. This step suits both.
+/// Where a constant scales a process, the curvature is twice that of Gauss and Newton. This step suits both,
+/// and after one that overshoots it is shortened, as far as the second figure.
 const STEP: f64 = 0.7;
+const SHORTEST_STEP: f64 = 0.3;
 /// A rise of the log-likelihood that is worth another pass: this much, and this much more for each reading.
 const WORTHWHILE: [f64; 2] = [0.2, 2e-4];
 /// The rise that may be left at convergence: this much, and for each constant that of a tenth of its sigma.
@@ -160,6 +163,7 @@ impl Fit {
             root,
         };
         let passes = ascent.passes;
+
         Ok(Self {
             problem: Arc::new(problem),
             timeline,
@@ -281,8 +285,13 @@ impl Ascent<'_, '_> {
             add_scaled(
                 &mut state.values,
                 1.0,
-                &bounded_step(&self.problem.constants, &self.root(information.matrix)?, &gradient)
-                    .0,
+                &bounded_step(
+                    &self.problem.constants,
+                    &self.root(information.matrix)?,
+                    &gradient,
+                    true,
+                )
+                .0,
             );
         }
         Ok(state)
@@ -310,6 +319,7 @@ impl Ascent<'_, '_> {
         let readings: usize = self.timeline.slices.iter().map(|slice| slice.readings.len()).sum();
         let worthwhile = WORTHWHILE[0] + WORTHWHILE[1] * readings as f64;
         let left = LEFT[0] + LEFT[1] * self.problem.constants.len() as f64;
+        let (mut length, mut last_step) = (STEP, None::<(Vec<f64>, f64)>);
         let (mut best, mut calm, mut setbacks) = (self.filter(state, true)?, 0, 0);
         loop {
             let (sums, tracks) = self.smooth(&mut best)?;
@@ -338,7 +348,12 @@ impl Ascent<'_, '_> {
                 }
             }
             let root = self.root(information)?;
-            let (step, promised) = bounded_step(&self.problem.constants, &root, &gradient);
+            let (step, promised) = bounded_step(&self.problem.constants, &root, &gradient, false);
+            // The slope along the last step has fallen by this share, which tells how long that should have been.
+            if let Some((last, slope)) = &last_step {
+                let fall = 1.0 - dot(last, &gradient) / slope;
+                length = if fall > 0.0 { (length / fall).clamp(SHORTEST_STEP, STEP) } else { STEP };
+            }
             let is_converged = calm >= MOST_CALM || calm > 0 && promised < left;
             if is_converged || self.passes >= most_passes {
                 return Ok(Summit { best, root, gradient, promised, is_converged });
@@ -348,7 +363,8 @@ impl Ascent<'_, '_> {
                 noise: best.state.noise.updated(&self.problem.meters, &sums.noise),
                 tracks,
             };
-            add_scaled(&mut next.values, STEP, &step);
+            add_scaled(&mut next.values, length, &step);
+            last_step = Some((step.clone(), dot(&step, &gradient)));
             let (least, mut tried) = (best.objective - worthwhile, None::<Trial>);
             for share in SHARES {
                 // A step may also lead to a grid that cannot be solved.

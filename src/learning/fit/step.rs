@@ -17,20 +17,24 @@ pub(super) fn bounded_step(
     constants: &Constants,
     root: &Matrix,
     gradient: &[f64],
+    holds_impedances: bool,
 ) -> (Vec<f64>, f64) {
     let whitened = times(root.transpose(), gradient);
     let free = times(root.as_ref(), &whitened);
     let is_logarithm =
         |k: &usize| constants.keys[*k].is_of_variance() || constants.keys[*k].what == "impedance";
+    let bound = |k: usize| {
+        if holds_impedances && !constants.keys[k].is_of_variance() { 0.0 } else { LARGEST_LOG_STEP }
+    };
     let (mut step, mut held) = (free.clone(), Vec::<(usize, f64)>::new());
     for _ in 0..MOST_ROUNDS {
         let is_beyond =
-            |k: &usize| step[*k].abs() > LARGEST_LOG_STEP && held.iter().all(|own| own.0 != *k);
+            |k: &usize| step[*k].abs() > bound(*k) && held.iter().all(|own| own.0 != *k);
         let beyond: Vec<usize> = (0..step.len()).filter(is_logarithm).filter(is_beyond).collect();
         if beyond.is_empty() {
             break;
         }
-        held.extend(beyond.into_iter().map(|k| (k, LARGEST_LOG_STEP.copysign(step[k]))));
+        held.extend(beyond.into_iter().map(|k| (k, bound(k).copysign(step[k]))));
         let rows =
             Matrix::from_fn(held.len(), root.ncols(), |row, column| root[(held[row].0, column)]);
         let Some(weights) = inverse(&product(rows.as_ref(), rows.transpose())) else { break };
