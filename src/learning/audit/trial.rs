@@ -15,6 +15,9 @@ const MOST_PASSES: usize = 400;
 /// The screen is no guide any more when all its picks have failed in so many rounds in a row.
 const MOST_REFUSALS: usize = 2;
 
+/// A trial is spared once another has gained this multiple of what the screen promises for it.
+const OUT_OF_REACH: f64 = 10.0;
+
 /// A history that has been fitted with some picks.
 struct Tried {
     hypothesis: Hypothesis,
@@ -35,6 +38,11 @@ impl Audit<'_, '_> {
             }
             let (mut best, mut all_odds): (Option<(Tried, &[Pick])>, _) = (None, Vec::new());
             for picks in &verdict.trials {
+                let promised: f64 = picks.iter().map(|pick| pick.odds.max(pick.cost)).sum();
+                if best.as_ref().is_some_and(|best| best.0.odds > OUT_OF_REACH * promised.max(1.0))
+                {
+                    continue;
+                }
                 let tried = self.attempt(&fit, picks)?;
                 match &tried {
                     // A rival has the benefit of what its fit has not yet reached.
