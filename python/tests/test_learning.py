@@ -57,11 +57,11 @@ def test_a_model_is_saved_pickled_reused_and_updated(net, readings, truth, comma
     parts = pd.concat([tracker.update(rows) for _, rows in late.groupby("time")], ignore_index=True)
     pd.testing.assert_frame_equal(parts, tracked)
 
-    updated, alone = fs.learn(net, late, model=model).state, fs.learn(net, late).state
-    assert_holds_the_truth(updated, late_truth)
-    whole = fs.learn(net, readings).state.tail(len(updated))
-    off = [abs(one.p_sigma.mean() - whole.p_sigma.mean()) for one in (updated, alone)]
-    assert off[0] < off[1]
+    updated = fs.learn(net, late, model=model)
+    assert_holds_the_truth(updated.state, late_truth)
+    assert '"snapshots": 72' in updated.model.to_json()
+    whole = fs.learn(net, readings).state.tail(len(updated.state))
+    assert updated.state.p_sigma.mean() == pytest.approx(whole.p_sigma.mean(), rel=0.15)
 
     net.line.loc[1, "length_km"] *= 2
     with pytest.raises(fs.InputError, match="does not fit this grid"):

@@ -38,9 +38,6 @@ const SHARES: usize = 10;
 /// screen lets one pass that falls short by this many of its sigmas.
 const MARGIN: f64 = -1.5;
 
-/// A target is left out if it cannot carry the loads of more than one in so many snapshots.
-const STRAINED_ONE_IN: usize = 8;
-
 struct Target {
     toggles: Vec<Toggle>,
     /// For each snapshot, the change of each reading, and the log-likelihood's slope and curvature along that.
@@ -135,7 +132,7 @@ impl<'a> Switches<'a> {
     }
 
     /// The flows are those of the filed grid, as the calibration may have bent itself to a wrong state. A target
-    /// does not hold in a snapshot whose loads it cannot carry.
+    /// that cannot carry the loads is left out.
     fn of(setting: Setting<'a>, costs: [f64; 2], targets: &[Vec<Toggle>]) -> Self {
         let (problem, Timeline { slices, switchings }) = (setting.problem, setting.timeline);
         let adjustments =
@@ -146,33 +143,30 @@ impl<'a> Switches<'a> {
             ..problem.plan.clone()
         };
         // The readings of the snapshots that are `wanted`, under some toggles.
-        let predict =
-            |toggles: &[Toggle], wanted: &dyn Fn(usize) -> bool| -> Option<Vec<Vec<f64>>> {
-                let sensors = problem.channels.iter().map(|channel| &channel.sensor);
-                let (circuit, mut drives) = (
-                    Circuit::new(&plan, &vec![0.0; plan.taps.len()], toggles, sensors).ok()?,
-                    Vec::new(),
-                );
-                let (mut all, mut strains_left) =
-                    (vec![Vec::new(); slices.len()], slices.len() / STRAINED_ONE_IN);
-                for t in (0..slices.len()).filter(|&t| wanted(slices[t].switching)) {
-                    let point = circuit.solve(&plan, setting.tracks[t].inputs.clone(), &drives);
-                    if point.is_strained {
-                        strains_left = strains_left.checked_sub(1)?;
-                        continue;
-                    }
-                    all[t].extend(slices[t].readings.iter().map(|reading| {
-                        let gauge = circuit.gauges[reading.channel]
-                            .as_ref()
-                            .filter(|_| problem.meters[reading.channel].input.is_none());
-                        gauge.map_or(0.0, |gauge| {
-                            gauge.read(&gauge.local(&point.signals, &point.inputs), reading.axis).0
-                        })
-                    }));
-                    drives = point.drives;
-                }
-                Some(all)
-            };
+        let predict = |toggles: &[Toggle],
+                       wanted: &dyn Fn(usize) -> bool|
+         -> Option<Vec<Vec<f64>>> {
+            let sensors = problem.channels.iter().map(|channel| &channel.sensor);
+            let (circuit, mut drives) = (
+                Circuit::new(&plan, &vec![0.0; plan.taps.len()], toggles, sensors).ok()?,
+                Vec::new(),
+            );
+            let mut all = vec![Vec::new(); slices.len()];
+            for t in (0..slices.len()).filter(|&t| wanted(slices[t].switching)) {
+                let point = Some(circuit.solve(&plan, setting.tracks[t].inputs.clone(), &drives))
+                    .filter(|point| !point.is_strained)?;
+                all[t].extend(slices[t].readings.iter().map(|reading| {
+                    let gauge = circuit.gauges[reading.channel]
+                        .as_ref()
+                        .filter(|_| problem.meters[reading.channel].input.is_none());
+                    gauge.map_or(0.0, |gauge| {
+                        gauge.read(&gauge.local(&point.signals, &point.inputs), reading.axis).0
+                    })
+                }));
+                drives = point.drives;
+            }
+            Some(all)
+        };
         let present: Vec<_> = (0..switchings.len())
             .filter(|_| !targets.is_empty())
             .map(|own| predict(&switchings[own], &|other| other == own))
@@ -180,7 +174,6 @@ impl<'a> Switches<'a> {
         let target = |index: usize| {
             let mut changes = predict(&targets[index], &|own| switchings[own] != targets[index])?;
             for (t, changes) in changes.iter_mut().enumerate() {
-                changes.truncate(present[slices[t].switching].as_ref()?[t].len());
                 for ((change, now), reading) in changes
                     .iter_mut()
                     .zip(&present[slices[t].switching].as_ref()?[t])
