@@ -137,8 +137,11 @@ impl<'a, 'b> Audit<'a, 'b> {
         let timeline = Timeline::new(&problem, &history, |t| &hypothesis.toggled[t], None);
         let stated =
             || Noise { channels: vec![0.0; problem.channels.len()], classes: Default::default() };
+        let is_adopted = hypothesis.corrections == self.hypothesis.corrections
+            && hypothesis.toggled == self.hypothesis.toggled;
+        let afresh = if is_adopted { Start::Priors } else { Start::OnTrial };
         let start = near.map_or_else(
-            || Start::Priors(earlier.map_or_else(stated, |model| model.noise(&problem))),
+            || afresh(earlier.map_or_else(stated, |model| model.noise(&problem))),
             Start::Near,
         );
         let fit = Fit::new(problem, timeline, start, passes, self.watch)?;

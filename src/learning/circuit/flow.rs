@@ -15,9 +15,9 @@ const TOLERANCE: f64 = 1e-10;
 /// Plain substitution gains a digit a round on a feeder. Where a round gains less than this, Newton's steps follow.
 const SLOW_CONTRACTION: f64 = 0.4;
 const MOST_ROUNDS: usize = 40;
-/// Loads that the grid cannot carry are shrunk by this factor until it can, and at last to nothing.
+/// Loads that the grid cannot carry are shrunk by this factor, then by ever higher powers of it, and at last to nothing.
 const BACK_OFF: f64 = 0.7;
-const MOST_BACK_OFFS: usize = 60;
+const MOST_BACK_OFFS: usize = 9;
 
 /// A solution of the power flow.
 #[derive(Debug, Clone)]
@@ -76,7 +76,11 @@ impl Circuit {
             if found.is_some() {
                 break;
             }
-            let factor = if attempt == MOST_BACK_OFFS { 0.0 } else { BACK_OFF };
+            let factor = if attempt == MOST_BACK_OFFS {
+                0.0
+            } else {
+                BACK_OFF.powi(1 << attempt.saturating_sub(2))
+            };
             inputs[..plan.source_input(0)].iter_mut().for_each(|power| *power *= factor);
             inputs[plan.tap_input(0)..].iter_mut().for_each(|tap| *tap *= factor);
             found = self.iterate(plan, &inputs, unloaded.clone());

@@ -20,6 +20,8 @@ pub(in crate::learning) struct Information {
     pub log_likelihood: f64,
     /// The snapshots whose powers are far beyond what the grid can carry.
     pub overloaded: usize,
+    /// Those that it cannot quite carry, with them.
+    pub strained: usize,
     /// The lower triangle of Gauss and Newton's matrix, and the gradient that goes with it.
     pub matrix: Matrix,
     pub gradient: Matrix,
@@ -33,6 +35,7 @@ impl Information {
         Self {
             log_likelihood: 0.0,
             overloaded: 0,
+            strained: 0,
             matrix: Matrix::zeros(constants, constants),
             gradient: Matrix::zeros(constants, 1),
             means: Matrix::zeros(0, 1),
@@ -56,6 +59,7 @@ impl Information {
                 by_constants
             });
             for (k, Step { frame, update, .. }) in steps.iter().enumerate() {
+                self.strained += usize::from(frame.point.is_strained);
                 self.overloaded += usize::from(frame.is_overloaded());
                 self.means = update.predict(&self.means);
                 let surprises = update.absorb(&mut self.means, column(&frame.innovations));

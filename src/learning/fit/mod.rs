@@ -94,6 +94,7 @@ struct Ascent<'a, 'b> {
     problem: &'a Problem,
     timeline: &'a Timeline,
     prior: Prior,
+    most_strained: usize,
     watch: &'a mut Watch<'b>,
     passes: usize,
 }
@@ -128,6 +129,8 @@ impl State {
 pub(super) enum Start<'a> {
     /// From the priors, with the meters' noise at these factors.
     Priors(Noise),
+    /// The same for a problem that is only tried. It is given up if the grid often cannot carry its loads.
+    OnTrial(Noise),
     /// From the fit of a problem with the same channels and snapshots.
     Near(&'a Fit),
 }
@@ -142,9 +145,20 @@ impl Fit {
     ) -> Result<Self> {
         let prior = problem.constants.prior().ok_or_else(indefinite)?;
         let (values, tracks) = (prior.mean.clone(), vec![Track::default(); timeline.slices.len()]);
-        let mut ascent = Ascent { problem: &problem, timeline: &timeline, prior, watch, passes: 0 };
+        let most_strained =
+            timeline.slices.len() / if matches!(start, Start::OnTrial(_)) { 4 } else { 1 };
+        let mut ascent = Ascent {
+            most_strained,
+            problem: &problem,
+            timeline: &timeline,
+            prior,
+            watch,
+            passes: 0,
+        };
         let state = match start {
-            Start::Priors(noise) => ascent.remove_gross_misfit(State { values, noise, tracks })?,
+            Start::Priors(noise) | Start::OnTrial(noise) => {
+                ascent.remove_gross_misfit(State { values, noise, tracks })?
+            }
             Start::Near(near) => near.carried_over(
                 &problem,
                 &timeline,
@@ -235,6 +249,9 @@ impl Ascent<'_, '_> {
             (self.watch)(steps.len())
         })?;
         self.passes += 1;
+        if information.strained > self.most_strained {
+            return Err(self.overloaded());
+        }
         let mut objective = information.log_likelihood + state.noise.log_prior(&problem.meters);
         objective +=
             dot(&self.prior_gradient(&state.values), &difference(&state.values, &self.prior.mean))

@@ -38,8 +38,14 @@ fn the_gradient_is_that_of_the_marginal_likelihood() {
     let (prior, constants) = (problem.constants.prior().unwrap(), &problem.constants);
     let noise = Noise { channels: vec![0.0; problem.channels.len()], classes: Default::default() };
     let state = State { values: prior.mean.clone(), noise, tracks: vec![Track::default(); 6] };
-    let mut ascent =
-        Ascent { problem: &problem, timeline: &timeline, prior, watch: &mut |_| Ok(()), passes: 0 };
+    let mut ascent = Ascent {
+        most_strained: 6,
+        problem: &problem,
+        timeline: &timeline,
+        prior,
+        watch: &mut |_| Ok(()),
+        passes: 0,
+    };
     let (centre, gradient) = settled(&mut ascent, state);
 
     // Of each kind, the constant that matters most.
