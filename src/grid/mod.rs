@@ -4,6 +4,7 @@ mod assembly;
 mod branch;
 mod builder;
 #[allow(dead_code)]
+mod core;
 mod correction;
 mod elements;
 mod index;

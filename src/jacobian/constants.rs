@@ -20,8 +20,6 @@ use crate::{
     },
 };
 
-/// The impedance, in per unit of its own rating, that gives a transformer its rating where the grid has none.
-const USUAL_IMPEDANCE: f64 = 0.05;
 /// The unknown whose real part is the error that all impedances share.
 const COMMON: Unknown = Unknown::Shared(0);
 
@@ -78,18 +76,11 @@ impl Constants {
         let (network, mut count) = (grid.network(), 1);
         let width = network.topology.width;
         let of_link = |link: usize| {
-            let branch = &grid.branches()[grid.user_branch(link)?.0];
+            let index = grid.user_branch(link)?.0;
             let impedance = tolerances.impedance_percent / 100.0;
             let mut own = Link { unknown: count, impedance, ratio: 0.0, no_load: 0.0 };
-            if branch.kind() == BranchKind::Transformer {
-                let series =
-                    &network.coefficients.impedance[link * width * width..][..width * width];
-                let series = series.iter().map(|entry| entry.norm()).fold(0.0, f64::max);
-                // An ideal regulator has next to no impedance, and is no larger than the feeder's load.
-                let implied = (USUAL_IMPEDANCE / series).min(network.total_load / width as f64);
-                let rating = branch
-                    .rated_kva()
-                    .map_or(implied, |kva| kva / (network.base_kva * width as f64));
+            if grid.branches()[index].kind() == BranchKind::Transformer {
+                let rating = grid.core_kva(index) / (network.base_kva * width as f64);
                 own.ratio = tolerances.ratio_percent / 100.0;
                 own.no_load = tolerances.no_load_percent / 100.0 * rating;
             }
@@ -156,9 +147,11 @@ impl Constants {
                 );
             }
             if own.no_load > 0.0 {
+                let Complex { re, im } =
+                    (voltage.conj() * direction).scale(S::from_f64(own.no_load));
                 sink(
                     Unknown::Shared(own.unknown + 1),
-                    (voltage.conj() * direction).scale(S::from_f64(own.no_load)),
+                    Complex::new(re * S::from_f64(Tolerances::CORE_LOSS_SHARE), im),
                 );
             }
         }
@@ -193,7 +186,11 @@ impl Constants {
             let size = S::from_f64(own.no_load * f64::from(phases));
             sink(
                 Unknown::Shared(own.unknown + 1),
-                if part == 0 { size.into() } else { Complex::new(S::zero(), -size) },
+                if part == 0 {
+                    (size * S::from_f64(Tolerances::CORE_LOSS_SHARE)).into()
+                } else {
+                    Complex::new(S::zero(), -size)
+                },
             );
         }
     }

@@ -1,7 +1,7 @@
 //! The few dense matrix operations that learning needs.
 
 use faer::{
-    Accum, Mat, MatRef, Par, Side,
+    Accum, Mat, MatMut, MatRef, Par, Side,
     linalg::{
         matmul::{
             matmul,
@@ -13,6 +13,9 @@ use faer::{
 use num_complex::Complex64;
 
 pub(super) type Matrix = Mat<f64>;
+
+/// The columns that one core takes at a time. Work is cut alike on any number of cores, so that the bits are too.
+pub(super) const BLOCK: usize = 96;
 
 pub(super) fn product(left: MatRef<f64>, right: MatRef<f64>) -> Matrix {
     let mut result = Matrix::zeros(left.nrows(), right.ncols());
@@ -26,9 +29,35 @@ pub(super) fn add_product(sum: &mut Matrix, factor: f64, left: MatRef<f64>, righ
 
 /// Adds `rowsᵀ·rows` to the lower triangle.
 pub(super) fn add_gram(sum: &mut Matrix, rows: MatRef<f64>) {
-    let (whole, lower) = (BlockStructure::Rectangular, BlockStructure::TriangularLower);
-    let left = rows.transpose();
-    triangular::matmul(sum.as_mut(), lower, Accum::Add, left, whole, rows, whole, 1.0, Par::Seq);
+    for_all(column_blocks(sum, BLOCK), |(first, columns)| {
+        let (own, below) = rows.subcols(first, rows.ncols() - first).split_at_col(columns.ncols());
+        let (diagonal, rest) = columns.split_at_row_mut(first).1.split_at_row_mut(own.ncols());
+        let (whole, lower) = (BlockStructure::Rectangular, BlockStructure::TriangularLower);
+        triangular::matmul(
+            diagonal,
+            lower,
+            Accum::Add,
+            own.transpose(),
+            whole,
+            own,
+            whole,
+            1.0,
+            Par::Seq,
+        );
+        matmul(rest, Accum::Add, below.transpose(), own, 1.0, Par::Seq);
+    });
+}
+
+/// A matrix in blocks of columns, each with its first column's position.
+pub(super) fn column_blocks(matrix: &mut Matrix, width: usize) -> Vec<(usize, MatMut<'_, f64>)> {
+    let (mut rest, mut blocks) = (matrix.as_mut(), Vec::new());
+    while rest.ncols() > 0 {
+        let block;
+        let count = width.min(rest.ncols());
+        (block, rest) = rest.split_at_col_mut(count);
+        blocks.push((width * blocks.len(), block));
+    }
+    blocks
 }
 
 /// Copies the lower triangle into the upper one.
@@ -99,4 +128,15 @@ pub(super) fn map_all<T: Send>(count: usize, map: impl Fn(usize) -> T + Send + S
     #[cfg(not(feature = "rayon"))]
     let indices = 0..count;
     indices.map(map).collect()
+}
+
+/// The same for work that changes its items.
+pub(super) fn for_all<T: Send>(items: Vec<T>, work: impl Fn(T) + Send + Sync) {
+    #[cfg(feature = "rayon")]
+    rayon::iter::ParallelIterator::for_each(
+        rayon::iter::IntoParallelIterator::into_par_iter(items),
+        work,
+    );
+    #[cfg(not(feature = "rayon"))]
+    items.into_iter().for_each(work);
 }

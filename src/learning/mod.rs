@@ -37,10 +37,8 @@ mod model;
 mod posterior;
 mod problem;
 
-pub(crate) use self::problem::{CORE_LOSS_SHARE, rating_kva};
 pub use self::{
     finding::{Finding, FindingKind, Setting},
     learner::{Learned, Learner},
     model::Model,
 };
-pub use crate::metering::Tolerances;

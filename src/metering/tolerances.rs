@@ -39,6 +39,9 @@ impl Default for Tolerances {
 }
 
 impl Tolerances {
+    /// A core's losses over its magnetising power.
+    pub(crate) const CORE_LOSS_SHARE: f64 = 0.3;
+
     /// Records without error, from which to set the tolerances that there are.
     pub const fn exact() -> Self {
         Self {
@@ -82,7 +85,8 @@ impl Tolerances {
         self
     }
 
-    /// Sets the error of each transformer's no-load power, in percent of its rating. The default is 1 %.
+    /// Sets the error of each transformer's magnetising power, in percent of its rating. The default is 1 %. That of its
+    /// core losses is 0.3 of it.
     pub const fn no_load_percent(mut self, percent: f64) -> Self {
         self.no_load_percent = percent;
         self

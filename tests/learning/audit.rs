@@ -15,7 +15,7 @@ fn draws(few: u64, all: u64) -> u64 {
 
 /// Checks in how many feeders a fault is reported rightly, and with nothing else.
 fn detect(name: &str, plant: impl Fn(History) -> History, is_right: impl Fn(&Learned) -> bool) {
-    let feeders = draws(4, 10);
+    let feeders = draws(4, 20);
     let is_detected = |&seed: &u64| {
         let metering = feeder(14, seed);
         let learned = learn(&metering, &plant(history(&metering, seed)).run().unwrap());
@@ -25,9 +25,13 @@ fn detect(name: &str, plant: impl Fn(History) -> History, is_right: impl Fn(&Lea
         }
         is_detected
     };
-    let count = (0..feeders).filter(is_detected).count();
-    println!("{name}: {count} of {feeders}");
-    assert!(2 * count as u64 >= feeders, "{name}");
+    require(name, (0..feeders).filter(is_detected).count(), feeders);
+}
+
+/// Three in four must be detected.
+fn require(name: &str, detected: usize, draws: u64) {
+    println!("{name}: {detected} of {draws}");
+    assert!(4 * detected as u64 >= 3 * draws, "{name}");
 }
 
 /// Whether the first finding is this, with a value within three of its sigmas and a further margin.
@@ -186,6 +190,27 @@ fn a_voltage_offset_and_an_impedance_beyond_their_tolerances_are_named() {
 }
 
 #[test]
+fn a_no_load_power_beyond_its_tolerance_is_named() {
+    let is_detected = |&seed: &u64| {
+        // The transformer of 800 kVA takes 80 kvar more than is filed.
+        let filed = feeder(14, seed);
+        let real = filed
+            .grid()
+            .to_builder()
+            .shunt(Shunt::new(0, Admittance::per_unit(0.0, -0.08 / filed.grid().base_mva())));
+        let run = history(&metering_of(&real.build().unwrap()), seed).run().unwrap();
+        let learned = learn(&filed, &run);
+        let is_detected = briefs(&learned) == ["no_load supply-0"]
+            && says(&learned, "no_load supply-0", 80.0, 24.0);
+        if !is_detected {
+            println!("no load, seed {seed}: {learned}");
+        }
+        is_detected
+    };
+    require("no load", (0..draws(4, 20)).filter(is_detected).count(), draws(4, 20));
+}
+
+#[test]
 fn consumption_past_a_meter_is_located() {
     let is_near = |learned: &Learned| {
         let first = &learned.findings()[0];
@@ -206,10 +231,10 @@ fn an_unmetered_solar_plant_is_named_with_or_without_a_metered_one() {
     detect("generation alone", |history| history.solar(7, 120.0), is_named);
 }
 
-/// IEEE 34 with a voltage meter at every other bus.
-fn ieee34(unmetered: &[u32]) -> Metering {
+/// IEEE 34 at a share of its loads, with a meter at every other bus.
+fn ieee34(unmetered: &[u32], share: f64) -> Metering {
     // At its filed loads it is so weak that some draws of the errors have no power flow.
-    let lighter = |load: Load| Load::new(load.place, 0.7 * load.p_kw, 0.7 * load.q_kvar);
+    let lighter = |load: Load| Load::new(load.place, share * load.p_kw, share * load.q_kvar);
     let grid = feeders::ieee34().to_builder().map_loads(lighter).build().unwrap();
 
     let metered = grid
@@ -227,7 +252,8 @@ fn ieee34(unmetered: &[u32]) -> Metering {
 
 #[test]
 fn a_regulator_that_moves_unrecorded_is_followed() {
-    let (metering, mut errors, mut named) = (ieee34(&[820, 830, 890, 860]), Errors::default(), 0);
+    let (metering, mut errors, mut named) =
+        (ieee34(&[820, 830, 890, 860], 0.7), Errors::default(), 0);
     for seed in 0..4 {
         let (from, to) = [(814, 850), (852, 832)][seed as usize % 2];
         let run = history(&metering, seed)
@@ -250,25 +276,21 @@ fn a_regulator_that_moves_unrecorded_is_followed() {
 
 #[test]
 fn a_capacitor_that_is_off_is_named() {
-    let metering = ieee34(&[820, 830]);
-    let is_found = |&since: &usize| {
+    let metering = ieee34(&[820, 830], 0.55);
+    let is_found = |&seed: &u64| {
+        let since = [0, 30, 60][seed as usize % 3];
         let fault = Fault::ShuntsOff(848.into(), since);
-        let run = history(&metering, since as u64).snapshots(96).fault(fault).run().unwrap();
+        let run = history(&metering, seed).snapshots(96).fault(fault).run().unwrap();
         let (learned, label) =
             (learn(&metering, &run), (since > 0).then(|| run.snapshots[since].label.clone()));
-        println!("since {since}: {learned}");
-        let [only] = learned.findings() else { return false };
-        names(&learned, FindingKind::Capacitor, 848)
-            && only.value == Setting::Text("off".into())
-            && only.since == label
+        let is_found = matches!(learned.findings(), [only] if only.value == Setting::Text("off".into()) && only.since == label)
+            && names(&learned, FindingKind::Capacitor, 848);
+        if !is_found {
+            println!("capacitor, seed {seed}, since {since}: {learned}");
+        }
+        is_found
     };
-    assert!(is_found(&0));
-    if draws(0, 1) > 0 {
-        println!(
-            "capacitor from mid-history: {} of 2",
-            [30, 60].into_iter().filter(is_found).count()
-        );
-    }
+    require("capacitor", (0..draws(6, 12)).filter(is_found).count(), draws(6, 12));
 }
 
 /// In how many draws an exchange of a tie and a line of its loop is found, with its hour to within one.

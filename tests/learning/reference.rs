@@ -85,8 +85,7 @@ impl Case {
 #[test]
 #[ignore = "needs FEEDERSCOPE_DATA"]
 fn ieee34_month_has_a_regulator_two_steps_off() {
-    // The goal is 5 kW, which is not reached. This guards what is.
-    let learned = Case::open("ieee34-month", "grid.m").learn(6.0);
+    let learned = Case::open("ieee34-month", "grid.m").learn(5.0);
     assert_eq!(briefs(&learned), ["ratio 814-850"]);
     assert!((number(&learned.findings()[0]) - 0.9875).abs() < 0.004);
 }

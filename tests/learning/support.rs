@@ -35,7 +35,13 @@ pub fn feeder(buses: usize, seed: u64) -> Metering {
         .loads(lines.loads().iter().cloned())
         .build()
         .unwrap();
-    Metering::builder(&grid)
+    metering_of(&grid)
+}
+
+/// The meters of a [`feeder`].
+pub fn metering_of(grid: &Grid) -> Metering {
+    let buses = grid.buses().len() - 1;
+    Metering::builder(grid)
         .metered((1..buses).filter(|bus| bus % 4 != 3))
         .unmetered((3..buses).step_by(4))
         .sensor(Sensor::voltage("supply"))

@@ -129,7 +129,9 @@ fn a_fixed_error_does_not_average_away() {
     );
     close(sigma(&metered, exact.voltage_offset_percent(0.3), Sensor::voltage(0)), 0.003);
     close(sigma(&metered, exact.power_gain_percent(1.0), Sensor::active_power(2)), 4.0);
-    close(sigma(&metered, exact.no_load_percent(1.0), Sensor::active_power(Site::flow(1, 2))), 6.3);
+    let [losses, magnetising] = Sensor::power(Site::flow(1, 2));
+    close(sigma(&metered, exact.no_load_percent(1.0), losses), 0.3 * 6.3);
+    close(sigma(&metered, exact.no_load_percent(1.0), magnetising), 6.3);
     assert!(
         sigma(&metered, exact.ratio_percent(2.0), Sensor::active_power(Site::flow(1, 2))) < 0.1,
         "a tap makes no power"

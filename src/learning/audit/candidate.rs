@@ -30,6 +30,17 @@ pub(super) enum Column {
     Variance { gain: f64, like: Option<(usize, f64)> },
 }
 
+impl Column {
+    /// The position among so many constants and the probes after them of what it acts like, and how much of that.
+    pub fn along(self, constants: usize) -> Option<(usize, f64)> {
+        match self {
+            Self::Probe(probe) => Some((constants + probe, 1.0)),
+            Self::Prior(constant) | Self::Pinned(constant, _) => Some((constant, 1.0)),
+            Self::Variance { like, .. } => like,
+        }
+    }
+}
+
 pub(super) struct Candidate {
     pub kind: FindingKind,
     /// The corrections that it makes or alters.

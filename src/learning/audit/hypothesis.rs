@@ -19,6 +19,8 @@ pub(super) const LEAST_SCALE_ERROR: f64 = 0.05;
 const SCALED_GAIN: f64 = 0.3;
 /// A tap that strays less than this is not moving, as it is a third of the smallest step in use.
 pub(super) const LEAST_TAP_SPREAD: f64 = 0.002;
+/// One that strays more than the whole range of a tap changer stands in for some other fault.
+const MOST_TAP_SPREAD: f64 = 0.15;
 /// A correction whose figure is not this many sigmas from the records is taken back.
 const LEAST_SIGMAS: f64 = 3.0;
 
@@ -43,6 +45,19 @@ pub(super) enum Change {
     Moving(String),
     /// A constant with a new prior sigma.
     Widen(Key, f64),
+}
+
+impl Change {
+    /// The same with the power of another of its kind.
+    pub fn sized_like(self, other: &Self) -> Self {
+        match (self, other) {
+            (Self::Unaccounted(host, _), Self::Unaccounted(_, kw)) => Self::Unaccounted(host, *kw),
+            (Self::Generation(customer, _), Self::Generation(_, kw)) => {
+                Self::Generation(customer, *kw)
+            }
+            (same, _) => same,
+        }
+    }
 }
 
 impl Hypothesis {
@@ -97,9 +112,10 @@ impl Hypothesis {
             is_needed
         };
         own.scales.retain(|site, factor| {
-            let whole = *factor * (1.0 + found("gain", site).map_or(0.0, |gain| gain.value));
+            let gain = found("gain", site).unwrap_or_default();
+            let (whole, sigma) = (*factor * (1.0 + gain.value), factor.abs() * gain.sigma);
             let is_needed = inherited.scales.contains_key(site)
-                || (whole - 1.0).abs() > LEAST_SCALE_ERROR / 2.0;
+                || (whole - 1.0).abs() > (LEAST_SIGMAS * sigma).max(LEAST_SCALE_ERROR / 2.0);
             if !is_needed {
                 own.widened.remove(&Key::new("gain", site).to_string());
             }
@@ -120,7 +136,9 @@ impl Hypothesis {
                 .taps
                 .iter()
                 .filter(|tap| fit.problem.calibration.branch_names[tap.branch] == *branch);
-            let is_needed = taps.any(|tap| fit.tap_spread(tap.process) > LEAST_TAP_SPREAD);
+            let is_needed = taps.any(|tap| {
+                (LEAST_TAP_SPREAD..MOST_TAP_SPREAD).contains(&fit.tap_spread(tap.process))
+            });
             keep(
                 is_needed || inherited.moving.contains(branch),
                 subject(FindingKind::MovingTap, branch),

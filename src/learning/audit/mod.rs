@@ -15,6 +15,7 @@ mod rejection;
 mod report;
 mod screen;
 mod switches;
+mod target;
 mod topology;
 mod trial;
 mod wander;
@@ -88,7 +89,7 @@ impl<'a, 'b> Audit<'a, 'b> {
 
     pub fn run(mut self) -> Result<(Model, Estimate, Vec<Finding>)> {
         let (Question { records, earlier, .. }, whole) = (self.question, self.history.clone());
-        let first = self.fit(&self.hypothesis.clone(), None, TRIAL_PASSES)?;
+        let first = self.fit(&self.hypothesis.clone(), Start::Priors, TRIAL_PASSES)?;
         let first = self.reject(first, rejection::GROSS)?;
         let (mut fit, verdict, is_corrected) = self.correct(first)?;
         if is_corrected && !self.rejected.is_empty() {
@@ -125,32 +126,33 @@ impl<'a, 'b> Audit<'a, 'b> {
         Ok((model, posterior.estimate(0, outcome)?, findings))
     }
 
-    fn fit(&mut self, hypothesis: &Hypothesis, near: Option<&Fit>, passes: usize) -> Result<Fit> {
-        let (earlier, history) =
-            (self.question.earlier, hypothesis.corrections.history(&self.history));
+    /// `start` is given the meters' noise as it is known beforehand.
+    fn fit<'c>(
+        &mut self,
+        hypothesis: &Hypothesis,
+        start: impl FnOnce(Noise) -> Start<'c>,
+        passes: usize,
+    ) -> Result<Fit> {
+        let (Question { records, earlier, .. }, corrections) =
+            (self.question, &hypothesis.corrections);
+        let history = corrections.history(&self.history);
         let problem = Problem::new(
-            self.question.records,
-            &hypothesis.corrections,
+            records,
+            corrections,
             &history,
             earlier.map(|model| model.earlier(false)),
         )?;
         let timeline = Timeline::new(&problem, &history, |t| &hypothesis.toggled[t], None);
         let stated =
             || Noise { channels: vec![0.0; problem.channels.len()], classes: Default::default() };
-        let is_adopted = hypothesis.corrections == self.hypothesis.corrections
-            && hypothesis.toggled == self.hypothesis.toggled;
-        let afresh = if is_adopted { Start::Priors } else { Start::OnTrial };
-        let start = near.map_or_else(
-            || afresh(earlier.map_or_else(stated, |model| model.noise(&problem))),
-            Start::Near,
-        );
+        let start = start(earlier.map_or_else(stated, |model| model.noise(&problem)));
         let fit = Fit::new(problem, timeline, start, passes, self.watch)?;
         self.passes += fit.passes;
         Ok(fit)
     }
 
     fn refit(&mut self, near: &Fit, passes: usize) -> Result<Fit> {
-        self.fit(&self.hypothesis.clone(), Some(near), passes)
+        self.fit(&self.hypothesis.clone(), |_| Start::Near(near), passes)
     }
 
     fn case<'c>(&'c self, fit: &'c Fit) -> Case<'c> {

@@ -29,6 +29,7 @@ const CLOSE_RIVAL: f64 = 0.6;
 /// A rival is named from this probability on.
 pub(super) const NAMED_RIVAL: f64 = 0.05;
 const MOST_RIVALS: usize = 5;
+const MOST_LOOKALIKES: usize = 3;
 /// The snapshots in which an effect is measured.
 const SAMPLED: usize = 24;
 
@@ -43,6 +44,8 @@ pub(super) struct Pick {
     /// What could take its place, each with the logarithm of the odds against this one.
     pub rivals: Vec<(String, f64)>,
     pub effect: f64,
+    /// The same fault at the places where it would look most alike.
+    pub lookalikes: Vec<Pick>,
 }
 
 /// What a screen has found.
@@ -72,9 +75,13 @@ impl<'a> Screen<'a> {
         watch: &mut Watch,
     ) -> Result<Self> {
         let mut pass = Pass::forward(&setting, Knowledge::none(1), |steps| watch(steps.len()))?;
-        pass.backward(&setting, |step, smoothed| {
-            families.iter_mut().for_each(|family| family.survey(step, smoothed))
-        })?;
+        pass.backward(
+            &setting,
+            |_, _| (),
+            |step, smoothed, ()| {
+                families.iter_mut().for_each(|family| family.survey(step, smoothed))
+            },
+        )?;
         let mut screen = Self {
             setting,
             families: Vec::new(),
@@ -153,12 +160,8 @@ impl<'a> Screen<'a> {
             let set = |least: f64| form.pick(|candidate| candidate.kind == kind, least);
             match kind {
                 FindingKind::Phase if set(0.0).len() > 1 => trials.push(set(0.0)),
-                FindingKind::Phase
-                | FindingKind::Switch
-                | FindingKind::Capacitor
-                | FindingKind::MovingTap
-                | FindingKind::Unaccounted
-                | FindingKind::Generation => {
+                _ if is_located(kind) => trials.push(vec![best]),
+                FindingKind::Phase | FindingKind::Switch | FindingKind::MovingTap => {
                     let mut tried = Vec::new();
                     let close = supported.iter().filter(|&&k| {
                         self.candidates[k].kind == kind && gains[k].odds >= CLOSE_RIVAL * odds
@@ -216,11 +219,46 @@ impl<'a> Screen<'a> {
                 .into_iter()
                 .map(|(rival, odds)| (self.candidates[rival].says.clone(), odds))
                 .collect();
-            Pick { rivals, effect: effect * gain.amount.abs(), ..pick(&self.candidates[own], gain) }
+            let found =
+                Pick { effect: effect * gain.amount.abs(), ..pick(&self.candidates[own], gain) };
+            Pick { rivals, lookalikes: self.lookalikes(own, &found), ..found }
         };
         let mut picks: Vec<Pick> = picks.iter().zip(self.effects(picks)).map(weigh).collect();
         picks.sort_by(|one, other| other.odds.total_cmp(&one.odds));
         picks
+    }
+
+    /// The candidates of a pick's kind, and of other subjects, whose changes of the readings are most like its own.
+    fn lookalikes(&self, own: usize, found: &Pick) -> Vec<Pick> {
+        let (own, constants) = (&self.candidates[own], self.setting.problem.constants.len());
+        let seen =
+            |one: usize, other: usize| self.information.matrix[(one.max(other), one.min(other))];
+        let Some((along, _)) = own.column.along(constants).filter(|_| is_located(own.kind)) else {
+            return Vec::new();
+        };
+        let others =
+            self.candidates.iter().filter(|other| other.kind == own.kind && !other.excludes(own));
+        let likeness = |other: &Candidate| {
+            other
+                .column
+                .along(constants)
+                .map(|(k, _)| seen(along, k).abs() / seen(k, k).sqrt())
+                .filter(|likeness| likeness.is_finite())
+        };
+        let mut others: Vec<_> =
+            others.filter_map(|other| Some((likeness(other)?, other))).collect();
+        others.sort_by(|one, other| other.0.total_cmp(&one.0));
+        let mut subjects = BTreeSet::new();
+        let moved = |(_, other): (f64, &Candidate)| {
+            let there = pick(other, Gain { odds: found.odds, amount: 1.0 });
+            Pick { change: there.change.sized_like(&found.change), effect: found.effect, ..there }
+        };
+        others
+            .into_iter()
+            .filter(|other| subjects.insert(&other.1.subjects))
+            .take(MOST_LOOKALIKES)
+            .map(moved)
+            .collect()
     }
 
     /// For a unit of each pick, the largest root mean square by which a channel's predictions move, in its sigmas.
@@ -235,11 +273,8 @@ impl<'a> Screen<'a> {
                 family.fill(&frame, &mut changes, problem.constants.len() + first)
             });
             for (&pick, sums) in picks.iter().zip(&mut sums) {
-                let (own, size) = match self.candidates[pick].column {
-                    Column::Probe(probe) => (problem.constants.len() + probe, 1.0),
-                    Column::Prior(constant) | Column::Pinned(constant, _) => (constant, 1.0),
-                    Column::Variance { like, .. } => like.unwrap_or((0, 0.0)),
-                };
+                let (own, size) =
+                    self.candidates[pick].column.along(problem.constants.len()).unwrap_or((0, 0.0));
                 for (k, row) in frame.rows.iter().enumerate() {
                     let sum = &mut sums[row.channel];
                     *sum = (
@@ -261,6 +296,11 @@ impl<'a> Screen<'a> {
     }
 }
 
+/// Whether a fault of a kind is a power at one place, which the readings see much alike at the next.
+fn is_located(kind: FindingKind) -> bool {
+    matches!(kind, FindingKind::Unaccounted | FindingKind::Generation | FindingKind::Capacitor)
+}
+
 /// The `k`th of `count` snapshots that are spread over a history, in order, and not all at one time of day.
 pub(super) fn sampled(k: usize, count: usize, snapshots: usize) -> usize {
     let (first, end) = (k * snapshots / count, (k + 1) * snapshots / count);
@@ -277,6 +317,7 @@ fn pick(candidate: &Candidate, Gain { odds, amount }: Gain) -> Pick {
         odds,
         rivals: Vec::new(),
         effect: 0.0,
+        lookalikes: Vec::new(),
     }
 }
 

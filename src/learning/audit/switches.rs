@@ -10,19 +10,19 @@ use super::{
     form::along,
     hypothesis::Change,
     screen::{Screen, sampled},
+    target::Target,
     topology::operations,
 };
 use crate::{
     error::Result,
     learning::{
         FindingKind,
-        circuit::{Circuit, Plan, Toggle},
-        dense::{Matrix, map_all},
-        filter::{Frame, Setting, Smoothed, Step, wrapped},
+        circuit::{Plan, Toggle},
+        dense::Matrix,
+        filter::{Frame, Setting, Smoothed, Step},
         fit::Watch,
         problem::{Problem, Timeline},
     },
-    metering::Quantity,
 };
 
 /// So many targets are followed through the whole history. They are chosen, a batch at a time, in a few snapshots.
@@ -37,13 +37,6 @@ const SHARES: usize = 10;
 /// A load that has followed a switching has had its spread widened, against which the switching looks faint. So the
 /// screen lets one pass that falls short by this many of its sigmas.
 const MARGIN: f64 = -1.5;
-
-struct Target {
-    toggles: Vec<Toggle>,
-    /// For each snapshot, the change of each reading, and the log-likelihood's slope and curvature along that.
-    changes: Vec<Vec<f64>>,
-    evidence: Vec<[f64; 2]>,
-}
 
 pub(super) struct Switches<'a> {
     setting: Setting<'a>,
@@ -131,71 +124,31 @@ impl<'a> Switches<'a> {
         Ok(Self::of(case.setting, costs, &targets))
     }
 
-    /// The flows are those of the filed grid, as the calibration may have bent itself to a wrong state. A target
-    /// that cannot carry the loads is left out.
+    /// The calibration may have bent itself to a wrong state of the switches, so those are judged on the filed grid.
+    /// Shunts leave it nearly sound, and their steps are seen too sharply for the filed impedances.
     fn of(setting: Setting<'a>, costs: [f64; 2], targets: &[Vec<Toggle>]) -> Self {
-        let (problem, Timeline { slices, switchings }) = (setting.problem, setting.timeline);
+        let Setting { problem, timeline, .. } = setting;
+        let is_of_shunts = |target: &Vec<Toggle>| {
+            timeline.switchings.iter().any(|own| {
+                differing(own, target).iter().all(|toggle| matches!(toggle, Toggle::Shunts(_)))
+            })
+        };
+        let (of_shunts, others): (Vec<_>, Vec<_>) = targets.iter().cloned().partition(is_of_shunts);
         let adjustments =
             problem.plan.taps.iter().map(|&tap| problem.plan.adjustments[tap].clone()).collect();
-        let plan = Plan {
+        let filed = Plan {
             adjustments,
             taps: (0..problem.plan.taps.len()).collect(),
             ..problem.plan.clone()
         };
-        // The readings of the snapshots that are `wanted`, under some toggles.
-        let predict = |toggles: &[Toggle],
-                       wanted: &dyn Fn(usize) -> bool|
-         -> Option<Vec<Vec<f64>>> {
-            let sensors = problem.channels.iter().map(|channel| &channel.sensor);
-            let (circuit, mut drives) = (
-                Circuit::new(&plan, &vec![0.0; plan.taps.len()], toggles, sensors).ok()?,
-                Vec::new(),
-            );
-            let mut all = vec![Vec::new(); slices.len()];
-            for t in (0..slices.len()).filter(|&t| wanted(slices[t].switching)) {
-                let point = Some(circuit.solve(&plan, setting.tracks[t].inputs.clone(), &drives))
-                    .filter(|point| !point.is_strained)?;
-                all[t].extend(slices[t].readings.iter().map(|reading| {
-                    let gauge = circuit.gauges[reading.channel]
-                        .as_ref()
-                        .filter(|_| problem.meters[reading.channel].input.is_none());
-                    gauge.map_or(0.0, |gauge| {
-                        gauge.read(&gauge.local(&point.signals, &point.inputs), reading.axis).0
-                    })
-                }));
-                drives = point.drives;
-            }
-            Some(all)
-        };
-        let present: Vec<_> = (0..switchings.len())
-            .filter(|_| !targets.is_empty())
-            .map(|own| predict(&switchings[own], &|other| other == own))
-            .collect();
-        let target = |index: usize| {
-            let mut changes = predict(&targets[index], &|own| switchings[own] != targets[index])?;
-            for (t, changes) in changes.iter_mut().enumerate() {
-                for ((change, now), reading) in changes
-                    .iter_mut()
-                    .zip(&present[slices[t].switching].as_ref()?[t])
-                    .zip(&slices[t].readings)
-                {
-                    let is_angle = problem.channels[reading.channel].sensor.quantity
-                        == Quantity::VoltageAngleDeg;
-                    *change = if is_angle { wrapped(*change - now) } else { *change - now };
-                }
-            }
-            Some(Target {
-                toggles: targets[index].clone(),
-                changes,
-                evidence: vec![[0.0; 2]; slices.len()],
-            })
-        };
-        Self {
+        let mut targets = Target::all(setting, &filed, &vec![0.0; filed.taps.len()], &others);
+        targets.extend(Target::all(
             setting,
-            costs,
-            targets: map_all(targets.len(), target).into_iter().flatten().collect(),
-            probes: Vec::new(),
-        }
+            &problem.plan,
+            &problem.calibration.adjustments(setting.values),
+            &of_shunts,
+        ));
+        Self { setting, costs, targets, probes: Vec::new() }
     }
 
     /// What is toggled in a snapshot, as it is or under a target.

@@ -7,16 +7,15 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    learning::fit::Fit,
+    learning::fit::{Fit, Start},
 };
 
 /// No further round starts after so many passes over the history.
 const MOST_PASSES: usize = 400;
 /// The screen is no guide any more when all its picks have failed in so many rounds in a row.
 const MOST_REFUSALS: usize = 2;
-
-/// A trial is spared once another has gained this multiple of what the screen promises for it.
-const OUT_OF_REACH: f64 = 10.0;
+/// A fault is tried at the places nearby if it has gained this share of what the best has.
+const NEAR_BEST: f64 = 0.5;
 
 /// A history that has been fitted with some picks.
 struct Tried {
@@ -28,6 +27,20 @@ struct Tried {
     pruned: Vec<String>,
 }
 
+/// The trials that follow one screen.
+#[derive(Default)]
+struct Round<'a> {
+    best: Option<(Tried, &'a [Pick])>,
+    all_odds: Vec<(&'a [Pick], f64)>,
+}
+
+impl Round<'_> {
+    /// What a further trial has to beat.
+    fn least_odds(&self) -> f64 {
+        self.best.as_ref().map_or(0.0, |best| best.0.odds)
+    }
+}
+
 impl Audit<'_, '_> {
     /// The fit with all that is found, the screen of that fit, and whether anything was found.
     pub(super) fn correct(&mut self, mut fit: Fit) -> Result<(Fit, Verdict, bool)> {
@@ -36,37 +49,26 @@ impl Audit<'_, '_> {
             if verdict.trials.is_empty() || refusals == MOST_REFUSALS {
                 break;
             }
-            let (mut best, mut all_odds): (Option<(Tried, &[Pick])>, _) = (None, Vec::new());
+            let mut round = Round::default();
             for picks in &verdict.trials {
-                let promised: f64 = picks.iter().map(|pick| pick.odds.max(pick.cost)).sum();
-                if best.as_ref().is_some_and(|best| best.0.odds > OUT_OF_REACH * promised.max(1.0))
-                {
-                    continue;
-                }
-                let tried = self.attempt(&fit, picks)?;
-                match &tried {
-                    // A rival has the benefit of what its fit has not yet reached.
-                    Some(tried) => all_odds.push((
-                        &picks[0].says,
-                        tried.odds + tried.fit.promised.min(tried.odds.abs()),
-                    )),
-                    None => {
-                        all_odds.push((&picks[0].says, f64::NEG_INFINITY));
-                        self.refused.insert(picks[0].says.clone());
+                self.enter(&mut round, &fit, picks)?;
+            }
+            // A fit that has bent itself to a fault misplaces it, so the places nearby are tried too.
+            for (picks, odds) in round.all_odds.clone() {
+                if odds > NEAR_BEST * round.least_odds() && odds > 0.0 {
+                    for other in &picks[0].lookalikes {
+                        self.enter(&mut round, &fit, std::slice::from_ref(other))?;
                     }
                 }
-                let least = best.as_ref().map_or(0.0, |best| best.0.odds);
-                best = tried
-                    .filter(|tried| tried.odds > least)
-                    .map(|tried| (tried, &picks[..]))
-                    .or(best);
             }
-            match best {
+            match round.best {
                 Some((tried, picks)) => {
-                    (fit, refusals, is_corrected) = (self.adopt(tried, picks, &all_odds)?, 0, true)
+                    (fit, refusals, is_corrected) =
+                        (self.adopt(tried, picks, &round.all_odds)?, 0, true)
                 }
                 None => {
-                    self.refused.extend(all_odds.into_iter().map(|(says, _)| says.clone()));
+                    self.refused
+                        .extend(round.all_odds.iter().map(|(picks, _)| picks[0].says.clone()));
                     refusals += 1;
                 }
             }
@@ -75,17 +77,33 @@ impl Audit<'_, '_> {
         Ok((fit, verdict, is_corrected))
     }
 
+    fn enter<'p>(&mut self, round: &mut Round<'p>, present: &Fit, picks: &'p [Pick]) -> Result<()> {
+        let Some(tried) = self.attempt(present, picks, round.least_odds())? else {
+            round.all_odds.push((picks, f64::NEG_INFINITY));
+            self.refused.insert(picks[0].says.clone());
+            return Ok(());
+        };
+        // A rival has the benefit of what its fit has not yet reached.
+        round.all_odds.push((picks, tried.odds + tried.fit.promised.min(tried.odds.abs())));
+        if tried.odds > round.least_odds() {
+            round.best = Some((tried, picks));
+        }
+        Ok(())
+    }
+
     /// It starts afresh, as the present fit has bent itself to the fault. `None` if the picks come to nothing.
-    fn attempt(&mut self, present: &Fit, picks: &[Pick]) -> Result<Option<Tried>> {
+    fn attempt(&mut self, present: &Fit, picks: &[Pick], least_odds: f64) -> Result<Option<Tried>> {
         let mut hypothesis = self.hypothesis.clone();
         picks.iter().for_each(|pick| hypothesis.apply(&pick.change));
-        let fit = match self.fit(&hypothesis, None, TRIAL_PASSES) {
+        let cost: f64 = picks.iter().map(|pick| pick.cost - stretch(present, &pick.change)).sum();
+        let start = |noise| Start::OnTrial(noise, present.evidence + cost + least_odds);
+        let fit = match self.fit(&hypothesis, start, TRIAL_PASSES) {
             Err(Error::Cancelled) => return Err(Error::Cancelled),
             // A wrong pick may lead to a grid that cannot be solved.
             Err(_) => return Ok(None),
             Ok(fit) => fit,
         };
-        let cost: f64 = picks.iter().map(|pick| pick.cost - stretch(&fit, &pick.change)).sum();
+
         let inherited =
             self.question.earlier.map(|model| model.corrections().clone()).unwrap_or_default();
         let (pruned, odds) =
@@ -96,20 +114,20 @@ impl Audit<'_, '_> {
         Ok((!(is_idle && is_same)).then_some(Tried { hypothesis, fit, odds, pruned }))
     }
 
-    /// `all_odds` are those of each trial, by what its first pick says. They replace the screen's rougher ones.
-    fn adopt(&mut self, tried: Tried, picks: &[Pick], all_odds: &[(&String, f64)]) -> Result<Fit> {
+    /// The odds of the trials replace the screen's rougher ones.
+    fn adopt(&mut self, tried: Tried, picks: &[Pick], all_odds: &[(&[Pick], f64)]) -> Result<Fit> {
         self.hypothesis = tried.hypothesis;
+        let is_apart = |other: &[Pick]| picks.iter().all(|pick| pick.says != other[0].says);
+        let fitted = all_odds.iter().filter(|(other, _)| is_apart(other));
+        let fitted: Vec<_> =
+            fitted.map(|(other, odds)| (&other[0].says, (odds - tried.odds).min(0.0))).collect();
         for pick in picks {
-            let weighed = |says: &String| {
-                all_odds.iter().find(|own| own.0 == says).map(|own| (own.1 - tried.odds).min(0.0))
-            };
-            let lead = pick
-                .rivals
-                .iter()
-                .filter(|rival| weighed(&rival.0).is_some())
-                .fold(0.0, |lead, rival| rival.1.max(lead));
+            let is_fitted = |rival: &&(String, f64)| fitted.iter().any(|other| *other.0 == rival.0);
+            let lead =
+                pick.rivals.iter().filter(is_fitted).fold(0.0, |lead, rival| rival.1.max(lead));
+            let screened = pick.rivals.iter().filter(|rival| !is_fitted(rival));
             let rivals =
-                pick.rivals.iter().map(|(says, odds)| (says, weighed(says).unwrap_or(odds - lead)));
+                screened.map(|(says, odds)| (says, odds - lead)).chain(fitted.iter().copied());
             let own =
                 note(rivals, -if picks.len() == 1 { tried.odds } else { pick.odds }, pick.effect);
             self.hypothesis
@@ -121,7 +139,7 @@ impl Audit<'_, '_> {
             return Ok(tried.fit);
         }
         self.refused.extend(tried.pruned);
-        self.fit(&self.hypothesis.clone(), None, TRIAL_PASSES)
+        self.fit(&self.hypothesis.clone(), Start::Priors, TRIAL_PASSES)
     }
 }
 

@@ -170,9 +170,7 @@ impl Circuit {
 }
 
 fn sources<'a>(plan: &Plan, inputs: &'a [f64]) -> impl Iterator<Item = Complex64> + 'a {
-    inputs[plan.source_input(0)..plan.tap_input(0)]
-        .chunks(2)
-        .map(|node| Complex64::from_polar(node[0], node[1]))
+    inputs[plan.sources()].chunks(2).map(|node| Complex64::from_polar(node[0], node[1]))
 }
 
 /// Each call works on the columns of a matrix. Changes travel from the inputs to the signals, and gradients back.

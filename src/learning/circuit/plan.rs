@@ -96,6 +96,10 @@ impl Plan {
         self.source_input(self.source_nodes.len()) + tap
     }
 
+    pub fn sources(&self) -> std::ops::Range<usize> {
+        self.source_input(0)..self.tap_input(0)
+    }
+
     pub fn inputs(&self) -> usize {
         self.tap_input(self.taps.len())
     }

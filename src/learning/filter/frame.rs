@@ -57,7 +57,10 @@ impl Frame {
             track.inputs.clone()
         };
         inputs.direct.iter().for_each(|&(input, _)| at[input] = inputs.mean[input]);
-        for magnitude in at[plan.source_input(0)..plan.tap_input(0)].iter_mut().step_by(2) {
+        for (input, before) in track.expected.iter().enumerate() {
+            at[input] += inputs.mean[input] - before;
+        }
+        for magnitude in at[plan.sources()].iter_mut().step_by(2) {
             *magnitude = magnitude.clamp(SOURCE_RANGE.0, SOURCE_RANGE.1);
         }
         let point = circuit.solve(plan, at, &track.drives);
@@ -181,7 +184,7 @@ impl Frame {
             .inputs
             .ratios
             .iter()
-            .map(|&(port, constant)| (2 * port + 1, constant, at[2 * port]));
+            .map(|&(port, constant, solar)| (2 * port + 1, constant, at[2 * port] - solar));
         self.inputs.slopes.iter().copied().chain(ratios)
     }
 
@@ -260,11 +263,7 @@ fn first_guess(setting: &Setting, slice: &Slice, circuit: &Circuit, inputs: &Inp
         let point = circuit.solve(plan, guess.clone(), &[]);
         let turn =
             wrapped(reading.value - gauge.read(&gauge.local(&point.signals, &point.inputs), 0.0).0);
-        guess[plan.source_input(0)..plan.tap_input(0)]
-            .iter_mut()
-            .skip(1)
-            .step_by(2)
-            .for_each(|angle| *angle += turn);
+        guess[plan.sources()].iter_mut().skip(1).step_by(2).for_each(|angle| *angle += turn);
     }
     guess
 }

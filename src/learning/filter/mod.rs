@@ -21,6 +21,8 @@ use crate::error::{Error, Result};
 
 /// The memory for one stretch, in bytes.
 const STRETCH_BYTES: usize = 320 << 20;
+/// The successive snapshots that are worked on together once they are smoothed.
+pub(super) const BATCH: usize = 8;
 
 /// Where one snapshot stood after the last pass. Empty lists stand for no knowledge.
 #[derive(Debug, Clone, Default)]
@@ -28,6 +30,8 @@ pub(super) struct Track {
     /// The point at which it is linearised.
     pub inputs: Vec<f64>,
     pub drives: Vec<f64>,
+    /// The inputs that the constants gave. When those move, they take the point along.
+    pub expected: Vec<f64>,
     /// For each active process: its value, its latest shock, and the factor on that shock's variance by which
     /// a Gaussian stands in for a Student's t.
     pub states: Vec<f64>,
@@ -133,26 +137,34 @@ impl Setting<'_> {
 
     /// Smooths some filtered snapshots from the last to the first. `later` is what the snapshots after them say,
     /// if there are any, and becomes what all of those say of the snapshot before.
-    pub fn smooth(
+    ///
+    /// `work` is done on [`BATCH`] snapshots at once, and `visit` gets what it gives for each in turn.
+    pub fn smooth<T: Send>(
         &self,
         steps: &[Step],
         later: &mut Option<Hindsight>,
-        mut visit: impl FnMut(&Step, &Smoothed),
+        work: impl Fn(&Step, &Smoothed) -> T + Send + Sync,
+        mut visit: impl FnMut(&Step, &Smoothed, T),
     ) {
-        for step in steps.iter().rev() {
+        let mut smooth = |step: &Step| {
             let states = step.means.nrows();
             let mut said = later.take().unwrap_or_else(|| Hindsight {
                 gradients: Matrix::zeros(states, self.columns()),
                 information: Matrix::zeros(states, states),
             });
-            add_scaled(
-                said.gradients.col_as_slice_mut(0),
-                -1.0,
-                &step.frame.on_states(&self.tracks[step.frame.t].skew),
-            );
+            let skew = step.frame.on_states(&self.tracks[step.frame.t].skew);
+            add_scaled(said.gradients.col_as_slice_mut(0), -1.0, &skew);
             let smoothed = Smoothed::new(&step.update, &step.means, &step.surprises, said);
             *later = Some(step.update.carry_back(&smoothed.shocks, step.states_before));
-            visit(step, &smoothed);
+            smoothed
+        };
+        for steps in steps.rchunks(BATCH) {
+            let batch: Vec<_> = steps.iter().rev().map(|step| (step, smooth(step))).collect();
+            let results = map_all(batch.len(), |k| work(batch[k].0, &batch[k].1));
+            batch
+                .iter()
+                .zip(results)
+                .for_each(|((step, smoothed), result)| visit(step, smoothed, result));
         }
     }
 }
@@ -189,10 +201,11 @@ impl Pass {
     }
 
     /// Smooths it, and returns for each stretch what the later ones say.
-    pub fn backward(
+    pub fn backward<T: Send>(
         &mut self,
         setting: &Setting,
-        mut visit: impl FnMut(&Step, &Smoothed),
+        work: impl Fn(&Step, &Smoothed) -> T + Send + Sync,
+        mut visit: impl FnMut(&Step, &Smoothed, T),
     ) -> Result<Vec<Option<Hindsight>>> {
         let (mut later, mut said) = (None, Vec::new());
         for (stretch, before) in self.stretches.iter().rev() {
@@ -203,7 +216,7 @@ impl Pass {
                 steps => steps,
             };
             said.push(later.clone());
-            setting.smooth(&steps, &mut later, &mut visit);
+            setting.smooth(&steps, &mut later, &work, &mut visit);
         }
         said.reverse();
         Ok(said)
@@ -248,6 +261,7 @@ impl Step {
         Track {
             inputs: self.inputs(smoothed),
             drives: self.frame.point.drives.clone(),
+            expected: self.frame.inputs.mean.clone(),
             states,
             shocks,
             swell,

@@ -43,6 +43,16 @@ impl Gradient {
         }
     }
 
+    /// The sums over the snapshots of both.
+    pub fn and(mut self, other: Self) -> Self {
+        add_scaled(&mut self.by_constants, 1.0, &other.by_constants);
+        self.products.iter_mut().zip(other.products).for_each(|(own, other)| *own += other);
+        add_scaled(self.shocks.as_flattened_mut(), 1.0, other.shocks.as_flattened());
+        add_scaled(&mut self.memories, 1.0, &other.memories);
+        add_scaled(self.noise.as_flattened_mut(), 1.0, other.noise.as_flattened());
+        self
+    }
+
     /// Adds a snapshot, and returns its skew.
     pub fn add(&mut self, setting: &Setting, step: &Step, smoothed: &Smoothed) -> Vec<f64> {
         let (frame, problem) = (&step.frame, setting.problem);
@@ -77,7 +87,7 @@ impl Gradient {
             self.by_constants[constant] += slope * by_inputs[input];
         }
         let coupled = product(frame.by_inputs.as_ref(), smoothed.coupling.as_ref());
-        for &(port, constant) in &frame.inputs.ratios {
+        for &(port, constant, _) in &frame.inputs.ratios {
             self.by_constants[constant] -= (0..states)
                 .map(|state| coupled[(2 * port + 1, state)] * changes[(2 * port, state)])
                 .sum::<f64>();

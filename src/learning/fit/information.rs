@@ -4,12 +4,11 @@
 //! of them eliminates the processes, which leaves the Schur complement as a sum of squares.
 
 use crate::learning::{
-    dense::{Matrix, add_gram, add_product, column, dot, map_all},
+    dense::{BLOCK, Matrix, add_gram, add_product, column, column_blocks, dot, for_all, map_all},
     filter::{Frame, Setting, Step},
+    problem::Parameter,
 };
 
-/// The whitened rows that are gathered before they are multiplied, for the speed of a long product.
-const GATHERED_ROWS: usize = 256;
 /// The snapshots whose derivatives are held at a time.
 const HELD_SNAPSHOTS: usize = 16;
 
@@ -25,9 +24,9 @@ pub(in crate::learning) struct Information {
     /// The lower triangle of Gauss and Newton's matrix, and the gradient that goes with it.
     pub matrix: Matrix,
     pub gradient: Matrix,
-    /// The filter's means without the skew, and their change by each constant.
+    /// The filter's means without the skew, and their change by each constant, in blocks of columns.
     means: Matrix,
-    changes: Matrix,
+    changes: Vec<Matrix>,
 }
 
 impl Information {
@@ -39,68 +38,74 @@ impl Information {
             matrix: Matrix::zeros(constants, constants),
             gradient: Matrix::zeros(constants, 1),
             means: Matrix::zeros(0, 1),
-            changes: Matrix::zeros(0, constants),
+            changes: (0..constants)
+                .step_by(BLOCK)
+                .map(|first| Matrix::zeros(0, BLOCK.min(constants - first)))
+                .collect(),
         }
     }
 
     /// Adds the next snapshots. With no constants it only adds up the likelihood.
     pub fn add(&mut self, setting: &Setting, steps: &[Step], probes: Option<Probes>) {
-        let constants = self.matrix.nrows();
-        let mut gathered = Matrix::zeros(
-            GATHERED_ROWS + steps.iter().map(|step| step.frame.rows.len()).max().unwrap_or(0),
-            constants,
-        );
-        let mut filled = 0;
         for steps in steps.chunks(HELD_SNAPSHOTS) {
-            let derivatives = map_all(if constants == 0 { 0 } else { steps.len() }, |k| {
-                let mut by_constants =
-                    steps[k].frame.by_constants(setting, probes.map_or(0, |probes| probes.0));
+            let mut surprises = Vec::new();
+            for Step { frame, update, .. } in steps {
+                self.overloaded += usize::from(frame.is_overloaded());
+                self.strained += usize::from(frame.point.is_strained);
+                self.means = update.predict(&self.means);
+                let own = update.absorb(&mut self.means, column(&frame.innovations));
+                let own = own.col_as_slice(0);
+                self.log_likelihood -= (update.log_determinant + dot(own, own)) / 2.0;
+                surprises.extend_from_slice(own);
+            }
+            if self.changes.is_empty() {
+                continue;
+            }
+            let derivatives = map_all(steps.len(), |k| {
+                let further = probes.map_or(0, |probes| probes.0);
+                let mut by_constants = steps[k].frame.by_constants(setting, further);
                 probes.into_iter().for_each(|(_, fill)| fill(&steps[k].frame, &mut by_constants));
                 by_constants
             });
-            for (k, Step { frame, update, .. }) in steps.iter().enumerate() {
-                self.strained += usize::from(frame.point.is_strained);
-                self.overloaded += usize::from(frame.is_overloaded());
-                self.means = update.predict(&self.means);
-                let surprises = update.absorb(&mut self.means, column(&frame.innovations));
-                self.log_likelihood -= (update.log_determinant
-                    + dot(surprises.col_as_slice(0), surprises.col_as_slice(0)))
-                    / 2.0;
-                let Some(by_constants) = derivatives.get(k) else { continue };
-
-                // The columns are those of the innovations' fall, so the changes are those of minus the means.
-                self.changes = update.predict(&self.changes);
-                let (track, before) = (
-                    &setting.tracks[frame.t],
-                    frame.t.checked_sub(1).map(|t| &setting.tracks[t].states),
-                );
-                for (state, (passage, shock)) in
-                    update.passages.iter().zip(&track.shocks).enumerate()
-                {
-                    let process =
-                        &setting.problem.processes[setting.timeline.slices[frame.t].active[state]];
-                    process
-                        .log_spread
-                        .free()
-                        .into_iter()
-                        .for_each(|constant| self.changes[(state, constant)] -= shock);
-                    if let Some((constant, from)) =
-                        process.log_memory_s.and_then(|memory| memory.free()).zip(passage.from)
-                    {
-                        let earlier = before.and_then(|states| states.get(from)).unwrap_or(&0.0);
-                        self.changes[(state, constant)] -=
-                            passage.by_memory[0] * earlier + passage.by_memory[1] * shock;
-                    }
+            let mut rows = Matrix::zeros(surprises.len(), self.matrix.nrows());
+            let blocks = column_blocks(&mut rows, BLOCK).into_iter().zip(&mut self.changes);
+            for_all(blocks.collect(), |((first, mut rows), changes)| {
+                let mut filled = 0;
+                for (step, by_constants) in steps.iter().zip(&derivatives) {
+                    *changes = predicted(setting, step, changes, first);
+                    let own = by_constants.subrows(first, changes.ncols());
+                    let own = step.update.absorb(changes, own.transpose());
+                    rows.as_mut().subrows_mut(filled, own.nrows()).copy_from(&own);
+                    filled += own.nrows();
                 }
-                let rows = update.absorb(&mut self.changes, by_constants.transpose());
-                add_product(&mut self.gradient, 1.0, rows.transpose(), surprises.as_ref());
-                gathered.subrows_mut(filled, rows.nrows()).copy_from(&rows);
-                filled += rows.nrows();
-                if filled >= GATHERED_ROWS {
-                    add_gram(&mut self.matrix, gathered.subrows(0, std::mem::take(&mut filled)));
-                }
-            }
+            });
+            add_product(&mut self.gradient, 1.0, rows.transpose(), column(&surprises));
+            add_gram(&mut self.matrix, rows.as_ref());
         }
-        add_gram(&mut self.matrix, gathered.subrows(0, filled));
     }
+}
+
+/// The changes along the constants from `first` on, carried into a snapshot. The columns are those of the
+/// innovations' fall, so the changes are those of minus the means.
+fn predicted(
+    setting: &Setting,
+    Step { frame, update, .. }: &Step,
+    changes: &Matrix,
+    first: usize,
+) -> Matrix {
+    let (mut changes, active) = (update.predict(changes), &setting.timeline.slices[frame.t].active);
+    let (count, before) =
+        (changes.ncols(), frame.t.checked_sub(1).map(|t| &setting.tracks[t].states));
+    let own = |parameter: Parameter| parameter.free()?.checked_sub(first).filter(|k| *k < count);
+    for (state, (passage, shock)) in
+        update.passages.iter().zip(&setting.tracks[frame.t].shocks).enumerate()
+    {
+        let process = &setting.problem.processes[active[state]];
+        own(process.log_spread).into_iter().for_each(|k| changes[(state, k)] -= shock);
+        if let Some((k, from)) = process.log_memory_s.and_then(own).zip(passage.from) {
+            let earlier = before.and_then(|states| states.get(from)).unwrap_or(&0.0);
+            changes[(state, k)] -= passage.by_memory[0] * earlier + passage.by_memory[1] * shock;
+        }
+    }
+    changes
 }

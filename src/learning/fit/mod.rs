@@ -10,14 +10,17 @@ mod step;
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use self::{gradient::Gradient, step::bounded_step};
+use self::{
+    gradient::Gradient,
+    step::{Proposal, Quadratic},
+};
 pub(super) use self::{information::Information, noise::Noise};
 use super::{
     circuit::Circuit,
-    dense::{Matrix, add_scaled, dot, mirror, times, whitener},
-    filter::{Knowledge, Pass, Setting, Track},
+    dense::{Matrix, add_scaled, dot, mirror, times},
+    filter::{BATCH, Knowledge, Pass, Setting, Smoothed, Step, Track},
     history::Channel,
     loads::mean,
     problem::{Belief, Prior, Problem, Timeline},
@@ -37,6 +40,8 @@ const WORTHWHILE: [f64; 2] = [0.2, 2e-4];
 const LEFT: [f64; 2] = [0.3, 0.005];
 /// After so many passes in a row without a worthwhile rise, no more is to come.
 const MOST_CALM: usize = 5;
+/// No fit is expected to rise by more than this multiple of its last rise and of what its next step promises.
+const HOPE: f64 = 5.0;
 /// The shares of a step that are tried in turn.
 const SHARES: [f64; 3] = [1.0, 0.4, 0.1];
 /// A new point of linearisation may lower the objective whatever the step. So often, it is taken all the same.
@@ -80,12 +85,11 @@ struct Trial {
     objective: f64,
 }
 
-/// The best trial, with the root of the covariance and the gradient there.
+/// The best trial, with what its pass proposes.
 struct Summit {
     best: Trial,
-    root: Matrix,
-    gradient: Vec<f64>,
-    promised: f64,
+    proposal: Proposal,
+    evidence: f64,
     /// Whether no further rise is worthwhile.
     is_converged: bool,
 }
@@ -129,8 +133,9 @@ impl State {
 pub(super) enum Start<'a> {
     /// From the priors, with the meters' noise at these factors.
     Priors(Noise),
-    /// The same for a problem that is only tried. It is given up if the grid often cannot carry its loads.
-    OnTrial(Noise),
+    /// The same for a problem that is only tried. It is given up if the grid often cannot carry its loads, and stops
+    /// as soon as this evidence is out of its reach.
+    OnTrial(Noise, f64),
     /// From the fit of a problem with the same channels and snapshots.
     Near(&'a Fit),
 }
@@ -145,8 +150,10 @@ impl Fit {
     ) -> Result<Self> {
         let prior = problem.constants.prior().ok_or_else(indefinite)?;
         let (values, tracks) = (prior.mean.clone(), vec![Track::default(); timeline.slices.len()]);
-        let most_strained =
-            timeline.slices.len() / if matches!(start, Start::OnTrial(_)) { 4 } else { 1 };
+        let (most_strained, to_beat) = match start {
+            Start::OnTrial(_, to_beat) => (timeline.slices.len() / 4, to_beat),
+            _ => (timeline.slices.len(), f64::NEG_INFINITY),
+        };
         let mut ascent = Ascent {
             most_strained,
             problem: &problem,
@@ -156,7 +163,7 @@ impl Fit {
             passes: 0,
         };
         let state = match start {
-            Start::Priors(noise) | Start::OnTrial(noise) => {
+            Start::Priors(noise) | Start::OnTrial(noise, _) => {
                 ascent.remove_gross_misfit(State { values, noise, tracks })?
             }
             Start::Near(near) => near.carried_over(
@@ -166,11 +173,14 @@ impl Fit {
             ),
         };
         let mut first = ascent.filter(state, false)?;
-        let tracks = ascent.smooth(&mut first)?.1;
-        let Summit { best, root, gradient, promised, is_converged } =
-            ascent.climb(State { tracks, ..first.state }, most_passes)?;
-        let log_determinant = -2.0 * (0..root.nrows()).map(|k| root[(k, k)].ln()).sum::<f64>();
-        let evidence = best.objective - (log_determinant - ascent.prior.log_determinant) / 2.0;
+        let (sums, tracks) = ascent.smooth(&mut first)?;
+        first.state.noise = first.state.noise.updated(&problem.meters, &sums.noise);
+        let Summit {
+            best,
+            proposal: Proposal { root, gradient, promised, .. },
+            evidence,
+            is_converged,
+        } = ascent.climb(State { tracks, ..first.state }, most_passes, to_beat)?;
         let belief = Belief {
             keys: problem.constants.keys.clone(),
             values: best.state.values.clone(),
@@ -268,26 +278,35 @@ impl Ascent<'_, '_> {
 
     fn smooth(&self, trial: &mut Trial) -> Result<(Gradient, Vec<Track>)> {
         let setting = trial.state.setting(self.problem, self.timeline, &trial.circuits);
-        let (mut gradient, mut tracks) = (Gradient::new(&setting), Vec::new());
-        trial.pass.backward(&setting, |step, smoothed| {
-            tracks.push(Track {
-                skew: gradient.add(&setting, step, smoothed),
-                ..step.track(&setting, smoothed)
-            });
-        })?;
+        // Each snapshot of a batch adds to sums of its own, so that their order does not depend on the cores.
+        let (sums, mut tracks) =
+            ([(); BATCH].map(|()| Mutex::new(Gradient::new(&setting))), Vec::new());
+        let track = |step: &Step, smoothed: &Smoothed| {
+            let mut own = sums[step.frame.t % BATCH].lock().unwrap_or_else(PoisonError::into_inner);
+            Track { skew: own.add(&setting, step, smoothed), ..step.track(&setting, smoothed) }
+        };
+        trial.pass.backward(&setting, track, |_, _, track| tracks.push(track))?;
         tracks.reverse();
-        Ok((gradient, tracks))
+        let [first, rest @ ..] =
+            sums.map(|own| own.into_inner().unwrap_or_else(PoisonError::into_inner));
+        Ok((rest.into_iter().fold(first, Gradient::and), tracks))
     }
 
     fn prior_gradient(&self, values: &[f64]) -> Vec<f64> {
         times(self.prior.information.as_ref(), &difference(&self.prior.mean, values))
     }
 
-    /// The root of the constants' covariance, from the history's information.
-    fn root(&self, mut information: Matrix) -> Result<Matrix> {
+    /// The objective's form, from the lower triangle of the history's information and its gradient.
+    fn with_prior(
+        &self,
+        mut information: Matrix,
+        mut gradient: Vec<f64>,
+        values: &[f64],
+    ) -> Quadratic {
         mirror(&mut information);
         information += &self.prior.information;
-        Ok(whitener(&information).ok_or_else(indefinite)?.0.transpose().to_owned())
+        add_scaled(&mut gradient, 1.0, &self.prior_gradient(values));
+        Quadratic { information, gradient }
     }
 
     fn remove_gross_misfit(&mut self, mut state: State) -> Result<State> {
@@ -297,19 +316,11 @@ impl Ascent<'_, '_> {
                 return Err(self.overloaded());
             }
             state = same;
-            let mut gradient = self.prior_gradient(&state.values);
-            add_scaled(&mut gradient, 1.0, information.gradient.col_as_slice(0));
-            add_scaled(
-                &mut state.values,
-                1.0,
-                &bounded_step(
-                    &self.problem.constants,
-                    &self.root(information.matrix)?,
-                    &gradient,
-                    true,
-                )
-                .0,
-            );
+            let gradient = information.gradient.col_as_slice(0).to_vec();
+            let form = self.with_prior(information.matrix, gradient, &state.values);
+            let keys = self.problem.constants.keys.iter();
+            let bounds = keys.map(|key| if key.what == "impedance" { 0.0 } else { f64::INFINITY });
+            add_scaled(&mut state.values, 1.0, &form.step(&bounds.collect::<Vec<_>>())?);
         }
         Ok(state)
     }
@@ -332,56 +343,39 @@ impl Ascent<'_, '_> {
         Error::no_solution("learning", format!("{cause}{}", largest.unwrap_or_default()))
     }
 
-    fn climb(&mut self, state: State, most_passes: usize) -> Result<Summit> {
+    fn climb(&mut self, state: State, most_passes: usize, to_beat: f64) -> Result<Summit> {
         let readings: usize = self.timeline.slices.iter().map(|slice| slice.readings.len()).sum();
         let worthwhile = WORTHWHILE[0] + WORTHWHILE[1] * readings as f64;
         let left = LEFT[0] + LEFT[1] * self.problem.constants.len() as f64;
-        let (mut length, mut last_step) = (STEP, None::<(Vec<f64>, f64)>);
+        let (mut length, mut last_step, mut rise) = (STEP, None::<(Vec<f64>, f64)>, f64::INFINITY);
         let (mut best, mut calm, mut setbacks) = (self.filter(state, true)?, 0, 0);
         loop {
             let (sums, tracks) = self.smooth(&mut best)?;
-            let mut gradient =
+            let gradient =
                 sums.total(&best.state.setting(self.problem, self.timeline, &best.circuits));
-            add_scaled(&mut gradient, 1.0, &self.prior_gradient(&best.state.values));
-            let mut information =
-                std::mem::replace(&mut best.information.matrix, Matrix::zeros(0, 0));
-            for ((process, &[square, seen, expected]), &memory) in
-                self.problem.processes.iter().zip(&sums.shocks).zip(&sums.memories)
-            {
-                let mut at_least = |constant: usize, least: f64| {
-                    information[(constant, constant)] = information[(constant, constant)].max(least)
-                };
-                process
-                    .log_memory_s
-                    .and_then(|memory| memory.free())
-                    .into_iter()
-                    .for_each(|constant| at_least(constant, memory));
-                if let Some(constant) =
-                    process.log_spread.free().filter(|_| square > 0.0 && seen > 0.0)
-                {
-                    at_least(constant, expected * (square / seen).min(1.0));
-                    // The likelihood is far from quadratic in a spread. This is the same near its peak, and right far from it.
-                    gradient[constant] += square * (square / seen).ln() - (square - seen);
-                }
-            }
-            let root = self.root(information)?;
-            let (step, promised) = bounded_step(&self.problem.constants, &root, &gradient, false);
+            let information = std::mem::replace(&mut best.information.matrix, Matrix::zeros(0, 0));
+            let form = self.with_prior(information, gradient, &best.state.values);
+            let proposal = form.propose(self.problem, &self.prior.information, &sums)?;
+            let Proposal { step, promised, root, gradient } = &proposal;
+            let narrowing: f64 = (0..root.nrows()).map(|k| root[(k, k)].ln()).sum();
+            let evidence = best.objective + narrowing + self.prior.log_determinant / 2.0;
             // The slope along the last step has fallen by this share, which tells how long that should have been.
             if let Some((last, slope)) = &last_step {
-                let fall = 1.0 - dot(last, &gradient) / slope;
+                let fall = 1.0 - dot(last, gradient) / slope;
                 length = if fall > 0.0 { (length / fall).clamp(SHORTEST_STEP, STEP) } else { STEP };
             }
-            let is_converged = calm >= MOST_CALM || calm > 0 && promised < left;
-            if is_converged || self.passes >= most_passes {
-                return Ok(Summit { best, root, gradient, promised, is_converged });
+            let is_converged = calm >= MOST_CALM || calm > 0 && *promised < left;
+            let is_beaten = evidence + HOPE * (promised + rise + left) < to_beat;
+            if is_converged || is_beaten || self.passes >= most_passes {
+                return Ok(Summit { best, proposal, evidence, is_converged });
             }
             let mut next = State {
                 values: best.state.values.clone(),
                 noise: best.state.noise.updated(&self.problem.meters, &sums.noise),
                 tracks,
             };
-            add_scaled(&mut next.values, length, &step);
-            last_step = Some((step.clone(), dot(&step, &gradient)));
+            add_scaled(&mut next.values, length, step);
+            last_step = Some((step.clone(), dot(step, gradient)));
             let (least, mut tried) = (best.objective - worthwhile, None::<Trial>);
             for share in SHARES {
                 // A step may also lead to a grid that cannot be solved.
@@ -396,15 +390,11 @@ impl Ascent<'_, '_> {
             }
             setbacks += usize::from(tried.as_ref().is_none_or(|trial| trial.objective <= least));
             let Some(tried) = tried.filter(|_| setbacks <= MOST_SETBACKS) else {
-                return Ok(Summit {
-                    best,
-                    root,
-                    gradient,
-                    promised,
-                    is_converged: promised < left + worthwhile,
-                });
+                let is_converged = *promised < left + worthwhile;
+                return Ok(Summit { best, proposal, evidence, is_converged });
             };
-            calm = if (tried.objective - best.objective).abs() < worthwhile { calm + 1 } else { 0 };
+            rise = (tried.objective - best.objective).abs();
+            calm = if rise < worthwhile { calm + 1 } else { 0 };
             best = tried;
         }
     }

@@ -41,6 +41,8 @@ const LEVEL_DRIFT: f64 = 0.05;
 /// ```text
 /// p = size·(Σ shape[k]·terms[k] + variation·x + common·c)        q = kvar_per_kw·p + size·variation·z
 /// ```
+///
+/// For a customer without a meter, the term of the sun is left out of `q`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(in crate::learning) struct Habit {
     pub size_kw: f64,

@@ -193,8 +193,8 @@ fn settle(solved: &mut Solved, start: &Knowledge, passes: &mut usize) -> Result<
         moved = 0.0;
         Pass::forward(&setting, start.clone(), |_| Ok(()))?.backward(
             &setting,
-            |step, smoothed| {
-                let track = step.track(&setting, smoothed);
+            |step, smoothed| step.track(&setting, smoothed),
+            |step, _, track| {
                 let largest = track.inputs[..powers]
                     .iter()
                     .fold(f64::MIN_POSITIVE, |largest, power| power.abs().max(largest));

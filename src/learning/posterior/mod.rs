@@ -25,7 +25,7 @@ use self::{
 use super::{
     circuit::{Circuit, Point},
     dense::{Matrix, dot, product},
-    filter::{Hindsight, Knowledge, Pass, Setting},
+    filter::{Hindsight, Knowledge, Pass, Setting, Smoothed, Step},
     fit::State,
     history::{Channel, History},
     problem::{Belief, Problem, Timeline},
@@ -151,8 +151,9 @@ impl Posterior {
         let (mut points, mut checks, mut active_powers, mut held) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         let (base_kva, first_end) = (problem.plan.grid.network().base_kva, pass.stretches[0].0.end);
-        let later = pass.backward(&setting, |step, smoothed| {
-            let (t, (spread, mut estimate)) = (step.frame.t, Spread::new(&setting, step, smoothed));
+        let spread = |step: &Step, smoothed: &Smoothed| Spread::new(&setting, step, smoothed);
+        let later = pass.backward(&setting, spread, |step, smoothed, (spread, mut estimate)| {
+            let t = step.frame.t;
             let inputs = (0..problem.customers.len()).map(|port| 2 * port);
             active_powers.push(
                 inputs
@@ -223,9 +224,8 @@ impl Posterior {
             *held = (usize::MAX, Arc::default());
             let (setting, mut spreads) = (self.solved.setting(), Vec::new());
             let steps = setting.filter(range.clone(), &mut before.clone())?;
-            setting.smooth(&steps, &mut later.clone(), |step, smoothed| {
-                spreads.push(Spread::new(&setting, step, smoothed).0)
-            });
+            let spread = |step: &Step, smoothed: &Smoothed| Spread::new(&setting, step, smoothed).0;
+            setting.smooth(&steps, &mut later.clone(), spread, |_, _, own| spreads.push(own));
             spreads.reverse();
             *held = (index, Arc::new(spreads));
         }

@@ -142,9 +142,11 @@ pub(in crate::learning) fn suspects(
 ) -> Result<Vec<Suspect>> {
     let mut found = vec![Vec::new(); setting.timeline.slices.len()];
     let mut pass = Pass::forward(setting, start, |_| Ok(()))?;
-    pass.backward(setting, |step, smoothed| {
-        found[step.frame.t] = suspects_in(step, smoothed, threshold)
-    })?;
+    pass.backward(
+        setting,
+        |_, _| (),
+        |step, smoothed, ()| found[step.frame.t] = suspects_in(step, smoothed, threshold),
+    )?;
     let worst = |t: Option<usize>| {
         t.and_then(|t| found.get(t)?.first())
             .map_or(0.0, |first: &Suspect| first.check.normalised.abs())

@@ -16,12 +16,6 @@ use crate::{
     metering::{Quantity, Tolerances, slots},
 };
 
-/// The short-circuit impedance of a usual transformer, by which a missing rating is inferred.
-const USUAL_SHORT_CIRCUIT: f64 = 0.06;
-/// A regulator has next to no impedance, so an inferred rating stops at this multiple of the feeder's load.
-const MOST_RATING_OVER_LOAD: f64 = 2.0;
-/// A core's losses over its magnetising power.
-pub(crate) const CORE_LOSS_SHARE: f64 = 0.3;
 /// No meter of any class has a larger gain error. A larger stated share comes from a sigma with a fixed part.
 const LARGEST_GAIN_TOLERANCE: f64 = 0.02;
 /// The sigma of the mean position of a tap that moves, which the records hardly tell.
@@ -186,10 +180,11 @@ impl Calibration {
                 adjustments.push(Adjustment::Ratio(index, unit));
                 parts.push([constants.add("ratio", &name, prior), none]);
             }
-            let rating = rating_kva(grid, index) / (1000.0 * grid.base_mva());
-            for (what, admittance) in
-                [("core_loss", Complex64::from(CORE_LOSS_SHARE)), ("magnetising", -Complex64::I)]
-            {
+            let rating = grid.core_kva(index) / (1000.0 * grid.base_mva());
+            for (what, admittance) in [
+                ("core_loss", Complex64::from(Tolerances::CORE_LOSS_SHARE)),
+                ("magnetising", -Complex64::I),
+            ] {
                 if let (part @ Parameter::Free(_), true) = (
                     constants.add(what, &names[index], within(tolerances.no_load_percent)),
                     rating > 0.0,
@@ -214,20 +209,4 @@ impl Calibration {
             parts.iter().filter_map(move |part| Some((adjustment, part.free()?)))
         })
     }
-}
-
-/// A transformer's rating: as filed, or else as its impedance suggests.
-pub(crate) fn rating_kva(grid: &Grid, index: usize) -> f64 {
-    let (branch, network) = (&grid.branches()[index], grid.network());
-    branch.rated_kva().unwrap_or_else(|| {
-        let to_kv = grid.buses()[grid.branch_buses(index)[1]].nominal_kv;
-        let impedance = branch.series_impedance().on_base(to_kv, grid.base_mva()).norm();
-        let load_kva = if network.total_load > 0.0 {
-            network.total_load * network.base_kva
-        } else {
-            network.base_kva
-        };
-        (1000.0 * grid.base_mva() * USUAL_SHORT_CIRCUIT / impedance)
-            .min(MOST_RATING_OVER_LOAD * load_kva)
-    })
 }

@@ -1,7 +1,10 @@
 //! The inputs of one snapshot's circuit, as a function of the constants and the processes.
 
 use super::{Parameter, Problem, Slice};
-use crate::learning::{circuit::Circuit, loads::TERMS};
+use crate::learning::{
+    circuit::Circuit,
+    loads::{SUN, TERMS},
+};
 
 /// `inputs = mean + loadings·processes`, and the meters' noise where a reading is the input.
 #[derive(Debug, Clone, Default)]
@@ -11,8 +14,9 @@ pub(in crate::learning) struct Inputs {
     pub loadings: Vec<(usize, usize, f64)>,
     /// An input, a constant, and the mean's derivative by it.
     pub slopes: Vec<(usize, usize, f64)>,
-    /// The ports whose reactive power is a constant times their active power, with that constant.
-    pub ratios: Vec<(usize, usize)>,
+    /// The ports whose reactive power is a constant times their active power, with that constant and the part of
+    /// that power which is solar, and so has none.
+    pub ratios: Vec<(usize, usize, f64)>,
     /// The inputs that are readings, with the reading's position.
     pub direct: Vec<(usize, usize)>,
     /// The positions of the other readings, which are the rows.
@@ -75,15 +79,23 @@ impl Problem {
                         .for_each(|process| inputs.load(input, slice, process, variation));
                 } else {
                     let ratio = model.kvar_per_kw.at(values);
-                    inputs.mean[input] = ratio * inputs.mean[2 * port];
-                    for (terms, first) in
-                        [(&mut inputs.loadings, before.0), (&mut inputs.slopes, before.1)]
-                    {
+                    let sun = Some(model.shape[SUN]).filter(|_| customer.channels[0].is_none());
+                    let solar =
+                        sun.map_or(0.0, |sun| model.size * basis.terms[SUN] * sun.at(values));
+                    inputs.mean[input] = ratio * (inputs.mean[2 * port] - solar);
+                    for (terms, first, but) in [
+                        (&mut inputs.loadings, before.0, None),
+                        (&mut inputs.slopes, before.1, sun.and_then(Parameter::free)),
+                    ] {
                         for k in first..terms.len() {
-                            terms.push((input, terms[k].1, ratio * terms[k].2));
+                            if Some(terms[k].1) != but {
+                                terms.push((input, terms[k].1, ratio * terms[k].2));
+                            }
                         }
                     }
-                    inputs.ratios.extend(model.kvar_per_kw.free().map(|constant| (port, constant)));
+                    inputs
+                        .ratios
+                        .extend(model.kvar_per_kw.free().map(|constant| (port, constant, solar)));
                 }
                 inputs.load(input, slice, model.processes[input % 2], variation);
             }
@@ -95,12 +107,14 @@ impl Problem {
         {
             let (input, bus) = (self.plan.source_input(node), grid.position(bus).unwrap_or(0));
             model.levels.into_iter().for_each(|level| inputs.add(input, level, 1.0, values));
+            inputs.add(input, model.droop, slice.shape.basis(None).terms[0] - 1.0, values);
             model
                 .magnitude_processes
                 .iter()
                 .for_each(|&process| inputs.load(input, slice, process, 1.0));
             inputs.mean[input + 1] =
                 grid.network().no_load_voltage[bus * topology.width + slot].arg();
+            model.angles.into_iter().for_each(|angle| inputs.add(input + 1, angle, 1.0, values));
             let is_reference = topology.is_root(bus) && !slice.is_synchronised;
             for &process in &model.angle_processes[usize::from(is_reference)..] {
                 inputs.load(input + 1, slice, process, 1.0);

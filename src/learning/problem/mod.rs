@@ -16,7 +16,6 @@ use std::{collections::BTreeMap, fmt::Display};
 
 use rustc_hash::FxHashSet;
 
-pub(crate) use self::calibration::{CORE_LOSS_SHARE, rating_kva};
 pub(super) use self::{
     calibration::{Calibration, MeterModel},
     constants::{Belief, Constants, Key, Parameter, Prior},
@@ -217,11 +216,9 @@ impl Problem {
             processes,
             constants,
         };
-        problem.add_sources();
-        problem.add_loads(
-            history,
-            earlier.filter(|earlier| earlier.is_final).map(|earlier| earlier.loads),
-        );
+        let applied = earlier.filter(|earlier| earlier.is_final);
+        problem.add_sources(applied.is_some());
+        problem.add_loads(history, applied.map(|earlier| earlier.loads));
         records.means.iter().for_each(|known| {
             problem.add_known_mean(history, &corrections.place(&known.place), known)
         });

@@ -6,7 +6,6 @@ use super::{Fault, fault::true_phase};
 use crate::{
     error::Result,
     grid::{Admittance, BranchKind, Grid},
-    learning::{CORE_LOSS_SHARE, rating_kva},
     metering::Tolerances,
     simulate::{profile::Swing, random::Random},
     solvers::PowerFlow,
@@ -44,8 +43,8 @@ impl<'a> Truth<'a> {
             branch.scale_impedance((common + draw(errors.impedance_percent)).exp());
             if branch.kind() == BranchKind::Transformer {
                 branch.scale_ratio(draw(errors.ratio_percent).exp());
-                let rating = rating_kva(filed, index) / (1000.0 * filed.base_mva());
-                let [g, b] = [CORE_LOSS_SHARE, -1.0]
+                let rating = filed.core_kva(index) / (1000.0 * filed.base_mva());
+                let [g, b] = [Tolerances::CORE_LOSS_SHARE, -1.0]
                     .map(|share| share * rating * draw(errors.no_load_percent));
                 let to_kv = filed.buses()[filed.branch_buses(index)[1]].nominal_kv;
                 branch.add_no_load(Admittance::per_unit(g, b), to_kv, filed.base_mva());
