@@ -15,6 +15,7 @@ use std::{
 use feederscope::{
     CoupledEstimator, End, Estimate, Grid, GridBuilder, GridState, Id, Metering, Part, Place,
     PowerFlow, Quantity, Selection, Sensor, Snapshot, Status, UnmeteredLoad, feeders, formats,
+    learning::Learner,
     sdp::{Relaxation, RelaxationOptions, Unknown},
     simulate::RandomFeeder,
 };
@@ -178,6 +179,15 @@ impl Problem {
         shortest(request, || (), |()| self.series(window, read))
     }
 
+    /// Learns from its snapshots, with the audit, and reads out every unmetered load.
+    fn learn(&self) -> Outcome<()> {
+        let metering = Metering::builder(&self.grid).read_in(&self.snapshots).build()?;
+        let estimate = Learner::new(&self.grid, &metering)?.learn(&self.snapshots)?.estimate();
+        let loads = Selection::new(&self.grid, metering.unmetered().flat_map(Sensor::power))?;
+        black_box((estimate.values(&loads)?, estimate.sigmas(&loads)?));
+        Ok(())
+    }
+
     /// Everything from the grid's parts to the estimate. It is for problems without unmetered loads.
     fn solve_cold(&self, parts: GridBuilder) -> Outcome<(Estimate, CoupledEstimator, Metering)> {
         let grid = parts.build()?;
@@ -320,6 +330,7 @@ fn answer(request: &Value, problems: &mut HashMap<&str, Problem>) -> Outcome<Val
             Ok(json!({ "magnitudes": magnitudes }))
         }
         "series" => Ok(json!({ "seconds": problem.time_series(request)? })),
+        "learn" => Ok(json!({ "seconds": shortest(request, || (), |()| problem.learn())? })),
         "prepared" => Ok(json!({ "seconds": shortest(request, || (), |()| problem.solve())? })),
         "cold" => {
             let parts = || problem.grid.to_builder();

@@ -57,5 +57,10 @@ def compare_weeks(ours: Ours, report: Report) -> None:
         path = Path(folder, "input.json")
         with_pgm.write_input(grid, grid.readings(0), path)
         peer = with_pgm.Batch(grid, path, snapshots)
-    seconds = race({"PGM": turn(peer.solve), "ours": _timed(ours, 2, "checks")}, 1)
+
+    def learn() -> float:
+        return float(ours.ask("learn", problem="series", burst_s=0)["seconds"])
+
+    seconds = race({"ours": _timed(ours, 2, "checks"), "PGM": turn(peer.solve), "learning": learn}, 1)
     _add_row(report, f"`{WEEKS}`, with every value, sigma and check", snapshots, seconds["ours"], seconds["PGM"])
+    _add_row(report, f"Learning `{WEEKS}`, with its audit", snapshots, seconds["learning"], seconds["PGM"])

@@ -6,7 +6,7 @@ use super::{
     Branch, GridBuilder, Phase, Place,
     index::IdIndex,
     matrix::{self, BALANCED, IDENTITY, ONE, PhaseMatrix, ZERO},
-    network::{Coefficients, NONE, Network, Topology},
+    network::{Coefficients, Extras, NONE, Network, Topology},
     topology::{self, Ordered},
     two_port::{self, Bases, TwoPort},
 };
@@ -75,7 +75,13 @@ pub(super) fn assemble(
     let base_kva = 1000.0 * base_mva / width as f64;
     bus_load.iter_mut().for_each(|load| *load *= (1.0 / base_kva) as f32);
     let no_load_voltage = no_load_voltage(&topology, &coefficients, &reference_angle);
+    let (size, mut shunts) = (width * width, coefficients.total_shunt.chunks(width * width));
+    let extras = coefficients.ratio.chunks(size).map(|ratio| Extras {
+        has_ratio: ratio != &IDENTITY[..size],
+        has_shunt: shunts.next().is_some_and(|shunt| shunt.iter().any(|entry| *entry != ZERO)),
+    });
     let network = Network {
+        extras: extras.collect(),
         topology,
         coefficients,
         base_kva,

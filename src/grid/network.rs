@@ -163,11 +163,20 @@ pub(crate) struct Coefficients<S = f64> {
     pub total_shunt: Vec<Complex<S>>,
 }
 
+/// What a link has beyond a series impedance, and whether the bus that it feeds has a shunt. Most have neither.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Extras {
+    pub has_ratio: bool,
+    pub has_shunt: bool,
+}
+
 /// The topology with its figures.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Network {
     pub topology: Topology,
     pub coefficients: Coefficients,
+    /// For each link.
+    pub extras: Vec<Extras>,
     /// The power of 1 pu at one port. It follows from the impedances and not from the user's base, so that
     /// tolerances mean the same on every grid: 1 pu drawn at the far end drops the voltage by about 10 %.
     pub base_kva: f64,

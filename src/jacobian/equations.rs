@@ -128,7 +128,8 @@ impl<S: Scalar> Equations<'_, S> {
         sink: &mut impl FnMut(Variable, Complex<S>),
     ) -> Complex<S> {
         let (figures, topology) = (self.coefficients, self.topology);
-        let [near, far] = [false, true].map(|far| self.voltages(topology.end(link, far)));
+        let (near, far) =
+            (self.voltages(topology.end(link, false)), self.voltages(topology.end(link, true)));
         let currents = Variable::Current(link * topology.width);
         self.product((&figures.ratio, link, false), phase, near, direction, sink)
             - self.product((&figures.far_ratio, link, false), phase, far, -direction, sink)

@@ -14,7 +14,7 @@ use crate::{
     error::{Error, Result},
     grid::{Grid, network::Network},
     metering::{
-        Accuracy, Metering, Quantity, Snapshot, Tolerances,
+        Accuracy, Metering, Quantity, Reading, Snapshot, Tolerances,
         meter::{Meter, Terminal},
         slots,
         unmetered::SlowLoad,
@@ -176,57 +176,18 @@ impl Window {
         self.observations.reserve(snapshots.iter().map(|snapshot| snapshot.readings.len()).sum());
         for (index, snapshot) in snapshots.iter().enumerate() {
             for (position, reading) in snapshot.readings.iter().enumerate() {
-                let refuse =
-                    |cause: String| Err(Error::reading(snapshot.describe(index, position), cause));
-                let meter = Meter::resolve(grid, &reading.sensor, reading)?;
-                if reading.sigma < 0.0 || (reading.sigma.is_nan() && !reading.value.is_nan()) {
-                    return refuse(format!(
-                        "its sigma is {}, and must be 0 or more",
-                        reading.sigma
-                    ));
-                }
-                if reading.is_absent() {
-                    self.absent += 1;
-                    self.valueless.extend(meter);
-                    continue;
-                }
-                let Some(mut meter) = meter else {
-                    match reading.sensor.quantity {
-                        Quantity::Position => self.positions += 1,
-                        _ => self.de_energised += 1,
+                let at = (index, position);
+                // Two calls, so that the usual meter stays in registers. That halves the time of this loop.
+                match Meter::usual_bus(grid, &reading.sensor) {
+                    Some(bus) => {
+                        let meter = Meter::new(reading.sensor.quantity, Terminal::Bus, bus, None);
+                        self.add(grid, Some(meter), reading, at)
                     }
-                    continue;
-                };
-                let per_unit = 1.0 / meter.scale(grid);
-                let (value, sigma) =
-                    (reading.value * per_unit, (reading.sigma * per_unit).min(LARGEST_SIGMA));
-                if value.abs() > LARGEST_VALUE || !reading.axis_deg.is_finite() {
-                    return refuse("its value is infinite, or absurdly large for this grid".into());
-                }
-                if meter.quantity == Quantity::VoltagePu && value < 0.0 {
-                    return refuse("a voltage magnitude cannot be negative".into());
-                }
-                meter.axis = reading.axis_deg.to_radians();
-                if meter.terminal == Terminal::Bus {
-                    self.injecting[meter.index as usize] |= meter.covered_ports(topology);
-                }
-                self.observations.push(Observation {
-                    meter,
-                    value,
-                    sigma,
-                    snapshot: index as u32,
-                    reading: position as u32,
-                    span: 1,
-                });
-                match reading.span {
-                    0 => {
-                        return refuse(
-                            "it is the mean of 0 snapshots, and must be of 1 or more".into(),
-                        );
+                    None => {
+                        self.add(grid, Meter::resolve(grid, &reading.sensor, reading)?, reading, at)
                     }
-                    1 => {}
-                    span => self.spread_last(grid.network(), span),
                 }
+                .map_err(|cause| Error::reading(snapshot.describe(index, position), cause))?;
             }
         }
         if self.slow.iter().any(|load| load.drift_period_s.is_some()) {
@@ -238,6 +199,61 @@ impl Window {
                     &pair[1].name(index + 1),
                 )?);
             }
+        }
+        Ok(())
+    }
+
+    /// Adds the reading at a position of the snapshot with some index, or says what is wrong with it.
+    #[inline(always)]
+    fn add(
+        &mut self,
+        grid: &Grid,
+        meter: Option<Meter>,
+        reading: &Reading,
+        (index, position): (usize, usize),
+    ) -> Result<(), String> {
+        if reading.sigma < 0.0 || (reading.sigma.is_nan() && !reading.value.is_nan()) {
+            return Err(format!("its sigma is {}, and must be 0 or more", reading.sigma));
+        }
+        if reading.is_absent() {
+            self.absent += 1;
+            self.valueless.extend(meter);
+            return Ok(());
+        }
+        let Some(mut meter) = meter else {
+            match reading.sensor.quantity {
+                Quantity::Position => self.positions += 1,
+                _ => self.de_energised += 1,
+            }
+            return Ok(());
+        };
+        let per_unit = 1.0 / meter.scale(grid);
+        let (value, sigma) =
+            (reading.value * per_unit, (reading.sigma * per_unit).min(LARGEST_SIGMA));
+        if value.abs() > LARGEST_VALUE || !reading.axis_deg.is_finite() {
+            return Err("its value is infinite, or absurdly large for this grid".into());
+        }
+        if meter.quantity == Quantity::VoltagePu && value < 0.0 {
+            return Err("a voltage magnitude cannot be negative".into());
+        }
+        meter.axis = reading.axis_deg.to_radians();
+        if meter.terminal == Terminal::Bus {
+            self.injecting[meter.index as usize] |= meter.covered_ports(&grid.network().topology);
+        }
+        self.observations.push(Observation {
+            meter,
+            value,
+            sigma,
+            snapshot: index as u32,
+            reading: position as u32,
+            span: 1,
+        });
+        match reading.span {
+            0 => {
+                return Err("it is the mean of 0 snapshots, and must be of 1 or more".into());
+            }
+            1 => {}
+            span => self.spread_last(grid.network(), span),
         }
         Ok(())
     }

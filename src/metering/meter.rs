@@ -54,14 +54,22 @@ impl Meter {
         sensor: &Sensor,
         context: &dyn fmt::Display,
     ) -> Result<Option<Self>> {
-        if let (Element::Bus(bus), None, false) =
-            (&sensor.site.element, sensor.site.phase, grid.is_three_phase())
-            && (sensor.quantity.is_voltage() || sensor.quantity.power_part().is_some())
-        {
-            let position = grid.position(grid.require_bus(bus, context)?);
-            return Ok(position.map(|bus| Self::new(sensor.quantity, Terminal::Bus, bus, None)));
+        match Self::usual_bus(grid, sensor) {
+            Some(bus) => Ok(Some(Self::new(sensor.quantity, Terminal::Bus, bus, None))),
+            None => Self::resolve_any(grid, sensor, context),
         }
-        Self::resolve_any(grid, sensor, context)
+    }
+
+    /// The network's bus of the usual sensor: one of a voltage or a power at an energised bus of a balanced grid.
+    #[inline(always)]
+    pub fn usual_bus(grid: &Grid, sensor: &Sensor) -> Option<usize> {
+        let is_plain = sensor.quantity.is_voltage() || sensor.quantity.power_part().is_some();
+        match (&sensor.site.element, sensor.site.phase) {
+            (Element::Bus(bus), None) if is_plain && !grid.is_three_phase() => {
+                grid.position(grid.bus_index(bus)?)
+            }
+            _ => None,
+        }
     }
 
     /// Finds a sensor whose value is asked of a state, which holds no positions.

@@ -197,15 +197,10 @@ impl Simulation {
 
     fn check(&self) -> Result<()> {
         self.accuracy.check()?;
-        within("snapshots", self.snapshots as f64, 1.0..=f64::from(u32::MAX))?;
+        check_series(self.metering.grid(), self.snapshots, self.interval_s, &self.solar)?;
         within("start hour", self.start_hour, 0.0..=A_YEAR_S / 3600.0)?;
-        within("interval in seconds", self.interval_s, 0.001..=A_YEAR_S)?;
         within("load variation", self.load_variation, 0.0..=1.0)?;
-        within("solar power factor", self.solar_power_factor, 0.1..=1.0)?;
-        self.solar.iter().try_for_each(|(place, capacity_kw)| {
-            self.metering.grid().require_bus(&place.bus, "a solar plant")?;
-            within(&format!("solar capacity at bus {place}"), *capacity_kw, 0.0..=f64::MAX)
-        })
+        within("solar power factor", self.solar_power_factor, 0.1..=1.0)
     }
 
     fn customers(&self, grid: &Grid) -> Vec<Customer> {
@@ -277,4 +272,19 @@ pub(super) fn label(start_s: f64, interval_s: f64, time_s: f64) -> String {
         0 => label,
         day => format!("day {} {label}", day + 1),
     }
+}
+
+/// Names what is out of range among the options that every simulation has.
+pub(super) fn check_series(
+    grid: &Grid,
+    snapshots: usize,
+    interval_s: f64,
+    solar: &[(Place, f64)],
+) -> Result<()> {
+    within("snapshots", snapshots as f64, 1.0..=f64::from(u32::MAX))?;
+    within("interval in seconds", interval_s, 0.001..=A_YEAR_S)?;
+    solar.iter().try_for_each(|(place, capacity_kw)| {
+        grid.require_bus(&place.bus, "a solar plant")?;
+        within(&format!("solar capacity at bus {place}"), *capacity_kw, 0.0..=f64::MAX)
+    })
 }

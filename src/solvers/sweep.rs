@@ -35,10 +35,15 @@ pub(crate) fn times<const W: usize>(
     x: &[Complex64; W],
 ) -> [Complex64; W] {
     let matrix = &matrices[index * W * W..][..W * W];
-    std::array::from_fn(|i| {
-        let entry = |j: usize| if adjoint { matrix[j * W + i].conj() } else { matrix[i * W + j] };
-        (1..W).fold(entry(0) * x[0], |sum, j| sum + entry(j) * x[j])
-    })
+    // A closure that is handed to `array::from_fn` would not be inlined.
+    let mut product = [Complex64::ZERO; W];
+    for (i, sum) in product.iter_mut().enumerate() {
+        for j in 0..W {
+            let term = if adjoint { matrix[j * W + i].conj() } else { matrix[i * W + j] } * x[j];
+            *sum = if j == 0 { term } else { *sum + term };
+        }
+    }
+    product
 }
 
 fn pass<const W: usize>(network: &Network, injecting: &[u8], state: &mut ViewMut) -> f64 {
@@ -49,8 +54,11 @@ fn pass<const W: usize>(network: &Network, injecting: &[u8], state: &mut ViewMut
     for bus in (0..topology.buses()).rev() {
         let (own, is_root) = (voltage[bus], topology.is_root(bus));
         let power = &mut state.power[bus * topology.ports_per_bus..];
-        let mut drawn = times(&figures.total_shunt, bus, false, &own);
-        (0..W).for_each(|phase| drawn[phase] += current[bus][phase]);
+        let (mut drawn, extras) = (current[bus], network.extras[bus]);
+        if extras.has_shunt {
+            let shunted = times(&figures.total_shunt, bus, false, &own);
+            (0..W).for_each(|phase| drawn[phase] += shunted[phase]);
+        }
         for phase in (0..W).filter(|phase| !is_root && injecting[bus] >> phase & 1 == 1) {
             drawn[phase] += PortCurrent::new(power[phase], own[phase]).current;
         }
@@ -65,15 +73,19 @@ fn pass<const W: usize>(network: &Network, injecting: &[u8], state: &mut ViewMut
             current[bus] = [Complex64::ZERO; W];
         } else {
             current[bus] = drawn;
-            let (parent, passed) =
-                (topology.near[bus] as usize, times(&figures.ratio, bus, true, &drawn));
+            let parent = topology.near[bus] as usize;
+            let passed =
+                if extras.has_ratio { times(&figures.ratio, bus, true, &drawn) } else { drawn };
             (0..W).for_each(|phase| current[parent][phase] += passed[phase]);
         }
     }
 
     let (mut most, mut total) = (0.0_f64, 0.0);
     for bus in (0..topology.buses()).filter(|&bus| !topology.is_root(bus)) {
-        let carried = times(&figures.ratio, bus, false, &voltage[topology.near[bus] as usize]);
+        let mut carried = voltage[topology.near[bus] as usize];
+        if network.extras[bus].has_ratio {
+            carried = times(&figures.ratio, bus, false, &carried);
+        }
         let drop = times(&figures.impedance, bus, false, &current[bus]);
         for phase in 0..W {
             let new = carried[phase] - drop[phase];

@@ -108,3 +108,15 @@ fn intervals_hold_over_forty_feeders_with_fresh_errors() {
     assert!(kinds().all(|(_, errors)| errors.bias().abs() < 0.35));
     assert!(learning < 0.8 * allocation);
 }
+
+/// Whatever pulls at a constant in each snapshot outweighs its prior in the end.
+#[test]
+fn a_long_history_does_not_push_a_ratio_that_the_supply_hides() {
+    for (metering, snapshots) in [(feeder(6, 1), 4000), (street(6, 1), 1000)] {
+        let run = history(&metering, 1).snapshots(snapshots).run().unwrap();
+        let learned = learn(&metering, &run);
+        let (_, log_ratio, sigma) = constants(&learned, "ratio")[0];
+        assert!(log_ratio.abs() < 3.0 * sigma, "{log_ratio} ± {sigma}");
+        assert_eq!(learned.findings(), []);
+    }
+}

@@ -11,7 +11,7 @@ use super::{
     Run,
     profile::Swing,
     random::{Random, Stream, within},
-    run::{A_YEAR_S, filed_loads, label, solve_at},
+    run::{check_series, filed_loads, label, solve_at},
 };
 use crate::{
     error::Result,
@@ -192,13 +192,8 @@ impl History {
     fn check(&self) -> Result<()> {
         let grid = self.metering.grid();
         self.accuracy.check().and(self.errors.check())?;
-        within("snapshots", self.snapshots as f64, 1.0..=f64::from(u32::MAX))?;
-        within("interval in seconds", self.interval_s, 0.001..=A_YEAR_S)?;
+        check_series(grid, self.snapshots, self.interval_s, &self.solar)?;
         within("noise share", self.noise_share, 0.0..=f64::MAX)?;
-        self.faults.iter().try_for_each(|fault| fault.check(grid))?;
-        self.solar.iter().try_for_each(|(place, capacity_kw)| {
-            grid.require_bus(&place.bus, "a solar plant")?;
-            within(&format!("solar capacity at bus {place}"), *capacity_kw, 0.0..=f64::MAX)
-        })
+        self.faults.iter().try_for_each(|fault| fault.check(grid))
     }
 }

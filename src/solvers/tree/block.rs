@@ -46,7 +46,11 @@ impl<const N: usize, T: Lanes> Vector<N, T> {
     /// One vector in each lane.
     #[inline(always)]
     pub fn interleaved<'a>(of_lane: impl Fn(usize) -> &'a Vector<N>) -> Self {
-        Self(std::array::from_fn(|i| T::each(|lane| of_lane(lane).0[i])))
+        let mut all = Self::ZERO;
+        for i in 0..N {
+            all.0[i] = T::each(|lane| of_lane(lane).0[i]);
+        }
+        all
     }
 
     #[inline(always)]

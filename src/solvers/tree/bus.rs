@@ -8,7 +8,6 @@ use super::{
     lanes::Lanes,
 };
 use crate::{
-    grid::matrix::IDENTITY,
     jacobian::{
         equations::{PortCurrent, times_conjugate},
         variables::Layout,
@@ -72,11 +71,10 @@ pub(super) fn ratio<const B: usize, T: Lanes>(
     problem: &Problem,
     link: usize,
 ) -> Option<Repeated<B, T>> {
-    let (ratios, size) = (&problem.network.coefficients.ratio, B * B / 4);
-    if ratios[link * size..][..size] == IDENTITY[..size] {
+    if !problem.network.extras[link].has_ratio {
         return None;
     }
-    Some(Repeated::of(ratios, link))
+    Some(Repeated::of(&problem.network.coefficients.ratio, link))
 }
 
 /// Whether the port of a complex pair may draw power, given the bits of a bus that has such a port.

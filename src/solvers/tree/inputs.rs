@@ -2,11 +2,9 @@
 //!
 //! Rows on a bus's own powers are linear, so they are merged once into a mean and a covariance.
 
-use num_complex::Complex64;
-
 use super::block::{Matrix, Vector};
 use crate::{
-    grid::{matrix::IDENTITY, network::NONE},
+    grid::network::NONE,
     jacobian::{
         factors::{Drift, Factor, Mean, Prior, Subject},
         window::Observation,
@@ -58,6 +56,8 @@ pub(super) struct Inputs<const N: usize, T = f64> {
     pub covariances: Vec<Matrix<N, T>>,
     /// Every other reading, with the bus that its link feeds or that it is at, sorted by that bus.
     pub others: Vec<(u32, Observation)>,
+    /// The readings of a phase's angle at a root that are too sharp to be among those.
+    pub root_angles: Vec<Observation>,
     /// For each snapshot and island, whether a phasor fixes its angle.
     pub synchronised: Vec<bool>,
     /// The readings of the power of several phases together, sorted by bus.
@@ -101,6 +101,7 @@ impl<const N: usize> Inputs<N> {
         self.buses.resize(topology.buses(), empty);
         self.covariances.clear();
         self.others.clear();
+        self.root_angles.clear();
         self.sums.clear();
         self.drifts.clear();
         self.means.clear();
@@ -142,7 +143,9 @@ impl<const N: usize> Inputs<N> {
         self.others.sort_by_key(|&(bus, _)| bus);
         self.sums.sort_by_key(|observation| observation.meter.index);
         self.synchronised.clear();
-        if self.others.iter().any(|(_, other)| other.meter.quantity.is_synchronised()) {
+        if !self.root_angles.is_empty()
+            || self.others.iter().any(|(_, other)| other.meter.quantity.is_synchronised())
+        {
             self.synchronised = window.synchronised(network);
         }
         self.merge_powers(problem)
@@ -178,18 +181,24 @@ impl<const N: usize> Inputs<N> {
             (meter.index as usize, meter.terminal == Terminal::Bus, topology.width);
         let is_root = !roots_as_loads && at_bus && topology.is_root(bus);
         let is_magnitude = meter.quantity == Quantity::VoltagePu;
+        let is_of_phase = || meter.phase.is_some_and(|phase| !phase.is_delta());
         if let Some((port, part)) =
             read_port(problem.network, problem.window, meter).filter(|_| !is_root)
         {
             self.add_power(width, (port, observation.snapshot, part), observation.value, sigma);
         } else if at_bus && !is_root && meter.quantity.power_part().is_some() {
             self.sums.push(Observation { sigma, ..*observation });
+        } else if sigma < LEAST_SIGMA
+            && is_root
+            && meter.quantity == Quantity::VoltageAngleDeg
+            && is_of_phase()
+        {
+            self.root_angles.push(Observation { sigma, ..*observation });
         } else if (at_bus && !is_root && !meter.quantity.is_voltage())
             || (sigma < LEAST_SIGMA && !(is_root && width == 1 && is_magnitude))
         {
             return false;
-        } else if is_magnitude && (width == 1 || meter.phase.is_some_and(|phase| !phase.is_delta()))
-        {
+        } else if is_magnitude && (width == 1 || is_of_phase()) {
             let at = 2
                 * (observation.snapshot as usize * width
                     + meter.phase.map_or(0, |phase| phase.slot()));
@@ -206,17 +215,12 @@ impl<const N: usize> Inputs<N> {
 
     /// Marks the buses that a step may skip.
     pub fn fold(&mut self, problem: &Problem) {
-        let (topology, figures) = (&problem.network.topology, &problem.network.coefficients);
-        let size = topology.width * topology.width;
+        let (topology, extras) = (&problem.network.topology, &problem.network.extras);
         let is_read =
             |bus: usize| self.others.binary_search_by_key(&(bus as u32), |other| other.0).is_ok();
-        let is_plain =
-            |bus: usize| figures.ratio[bus * size..][..size] == IDENTITY[..size] && !is_read(bus);
+        let is_plain = |bus: usize| !extras[bus].has_ratio && !is_read(bus);
         for bus in (0..topology.buses()).rev().filter(|&bus| problem.window.injecting[bus] == 0) {
-            let has_shunt = figures.total_shunt[bus * size..][..size]
-                .iter()
-                .any(|shunt| *shunt != Complex64::ZERO);
-            if has_shunt || self.buses[bus].has_voltage || !is_plain(bus) {
+            if extras[bus].has_shunt || self.buses[bus].has_voltage || !is_plain(bus) {
                 continue;
             }
             let mut busy =

@@ -328,8 +328,8 @@ impl<const N: usize, const B: usize, T: Lanes> Kernel<N, B, T> {
             }
 
             if topology.is_root(bus) {
-                let covariance = self.root_covariance(problem, state, bus, information);
-                self.roots.push((covariance, covariance * weighted));
+                let root = self.solve_root(problem, state, bus, information, weighted);
+                self.roots.push(root);
                 continue;
             }
             offset += current;
@@ -349,15 +349,16 @@ impl<const N: usize, const B: usize, T: Lanes> Kernel<N, B, T> {
         contrast
     }
 
-    /// The inverse of a root's information within the directions in which its voltage may move.
+    /// The covariance and the change of a root's voltage, within the directions in which that may move.
     #[inline(never)]
-    fn root_covariance(
+    fn solve_root(
         &self,
         problem: &Problem,
         state: &[Complex<T>],
         bus: usize,
         information: Matrix<N, T>,
-    ) -> Matrix<N, T> {
+        weighted: Vector<N, T>,
+    ) -> (Matrix<N, T>, Vector<N, T>) {
         let (topology, width) = (&problem.network.topology, B / 2);
         let voltage = gather::<N, B, T>(state, Layout::of(topology), bus * width);
         let is_free = topology.source_at(bus) == Some(true);
@@ -376,7 +377,23 @@ impl<const N: usize, const B: usize, T: Lanes> Kernel<N, B, T> {
             let is_unused = |lane| basis.0[row].iter().all(|entry| entry.lane(lane) == 0.0);
             reduced.0[row][row] += T::each(|lane| f64::from(u8::from(is_unused(lane))));
         }
-        basis.t() * reduced.inverse() * basis
+        // An angle is one of these directions, so here its weight may be as large as it likes.
+        let mut weighted = basis * weighted;
+        for angle in
+            self.inputs.root_angles.iter().filter(|angle| angle.meter.index as usize == bus)
+        {
+            let pair =
+                angle.snapshot as usize * width + angle.meter.phase.map_or(0, |phase| phase.slot());
+            let (turn, value) =
+                (2 * if is_free { pair } else { pair - pair % width } + 1, voltage.complex(pair));
+            let residual =
+                T::each(|lane| angle.residual(value.im.lane(lane).atan2(value.re.lane(lane))));
+            let weight = T::splat(angle.sigma.powi(-2));
+            reduced.0[turn][turn] += weight;
+            weighted.0[turn] += weight * residual;
+        }
+        let spread = basis.t() * reduced.inverse();
+        (spread * basis, spread * weighted)
     }
 
     #[inline(always)]

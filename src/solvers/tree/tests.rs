@@ -192,3 +192,44 @@ fn where_it_converges_the_sparse_solver_has_no_step_left() {
         "{converged}, {by_kernel:?}"
     );
 }
+
+#[test]
+fn an_exact_angle_at_the_source_stays_on_the_tree() {
+    for (is_free, snapshots) in [(false, 1), (true, 1), (true, 3)] {
+        let parts = RandomFeeder::new(12).three_phase(true).build().unwrap().to_builder();
+        let grid = parts.map_sources(|source| source.free_phases(is_free)).build().unwrap();
+        let metering = Metering::builder(&grid).metered(0..12).build().unwrap();
+        let mut run = Simulation::new(&metering)
+            .snapshots(snapshots)
+            .accuracy(Accuracy::TYPICAL)
+            .run()
+            .unwrap();
+        // The guess follows the first reading, so the steps have to make up the difference.
+        let angle = |phase, degrees, sigma| {
+            Reading::new(Sensor::new(Quantity::VoltageAngleDeg, (0, phase)), degrees, sigma)
+        };
+        for snapshot in &mut run.snapshots {
+            snapshot.readings.extend([angle(Phase::B, -113.2, 0.5), angle(Phase::A, 7.0, 0.0)]);
+        }
+        let window = Window::new(&grid, &metering, &run.snapshots).unwrap();
+        let (state, priors, summary) = descend(&grid, &window, 30);
+        assert!(
+            summary.stop.has_converged() && summary.linear_solver != LinearSolver::Sparse,
+            "{summary}"
+        );
+        assert!((state[0].arg() - 7.0_f64.to_radians()).abs() < 1e-11);
+
+        let (problem, mut step) = (Problem::new(grid.network(), &window, &priors), Vec::new());
+        let linear = problem.factorise(&state);
+        linear.solve(&mut step);
+        assert!(step.iter().all(|change| change.norm() < 1e-6));
+        let tables = [
+            Tree::covariance(&problem, &state).unwrap().0,
+            LocalCovariance::from_factor(&problem, &linear),
+        ];
+        let meter = Meter::new(Quantity::VoltageAngleDeg, Terminal::Bus, 11, Some(Phase::A));
+        let [fast, sure] = tables
+            .map(|table| table.variance(&window.equations(grid.network(), &state, 0), 0, &meter));
+        assert!((fast / sure - 1.0).abs() < 0.01, "{fast} for {sure}");
+    }
+}

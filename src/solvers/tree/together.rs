@@ -46,7 +46,8 @@ impl Together {
         wide.synchronised.clone_from(&first.synchronised);
         wide.buses.clear();
         wide.buses.extend(first.buses.iter().enumerate().map(|(bus, local)| {
-            let lanes = self.inputs.each_ref().map(|inputs| &inputs.buses[bus]);
+            let [a, b, c, d] = &self.inputs;
+            let lanes = [&a.buses[bus], &b.buses[bus], &c.buses[bus], &d.buses[bus]];
             Local {
                 power: Vector::interleaved(|lane| &lanes[lane].power),
                 variance: Vector::interleaved(|lane| &lanes[lane].variance),

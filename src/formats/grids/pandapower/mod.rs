@@ -79,7 +79,7 @@ impl PandapowerNet {
     }
 
     /// Whether the table of measurements has a row.
-    pub fn has_measurements(&self) -> bool {
+    pub(crate) fn has_measurements(&self) -> bool {
         self.net.rows("measurement").next().is_some()
     }
 
