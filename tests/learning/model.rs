@@ -112,7 +112,8 @@ fn a_saved_model_gives_the_same_estimates_and_knows_its_grid() {
         assert!(refusal.contains(named), "{refusal}");
     }
     let damaged = [
-        (json[..json.len() / 2].to_string(), "EOF"),
+        (json[..json.rfind("0.").unwrap() + 2].to_string(), "cut short"),
+        (json[..json.rfind(',').unwrap()].to_string(), "cut short"),
         (json.replace("\"version\": 1", "\"version\": 9"), "upgrade"),
         ("{}".into(), "another kind of file"),
     ];

@@ -97,7 +97,11 @@ impl<'a> Constants<'a> {
         // What an earlier history has taught is no tolerance that could be widened.
         for (constant, key) in constants.keys.iter().enumerate().skip(constants.inherited()) {
             let kind = match key.what.as_str() {
-                _ if constants.usual_sigmas.contains_key(&constant) => continue,
+                _ if constants.usual_sigmas.contains_key(&constant)
+                    || self.case.setting.problem.held.contains(&constant) =>
+                {
+                    continue;
+                }
                 "impedance" => FindingKind::Impedance,
                 "ratio" => FindingKind::Ratio,
                 "core_loss" | "magnetising" => FindingKind::NoLoad,

@@ -304,6 +304,11 @@ impl Ascent<'_, '_> {
         values: &[f64],
     ) -> Quadratic {
         mirror(&mut information);
+        for &held in &self.problem.held {
+            information.col_mut(held).fill(0.0);
+            information.row_mut(held).fill(0.0);
+            gradient[held] = 0.0;
+        }
         information += &self.prior.information;
         add_scaled(&mut gradient, 1.0, &self.prior_gradient(values));
         Quadratic { information, gradient }

@@ -132,7 +132,13 @@ impl Model {
     pub fn from_json(bytes: impl AsRef<[u8]>) -> Result<Self> {
         let bytes = bytes.as_ref().strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes.as_ref());
         let damaged = |error: serde_json::Error| {
-            Error::parse(FORMAT, Some(error.line()).filter(|line| *line > 0), error)
+            let line = Some(error.line()).filter(|line| *line > 0);
+            match bytes.trim_ascii() {
+                [b'{', .., last] if *last != b'}' && !error.is_data() => {
+                    Error::parse(FORMAT, line, "the file is cut short")
+                }
+                _ => Error::parse(FORMAT, line, error),
+            }
         };
         let heading: Heading = serde_json::from_slice(bytes).map_err(damaged)?;
         match (heading.format.as_deref(), heading.version) {

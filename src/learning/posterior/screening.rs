@@ -140,6 +140,15 @@ pub(in crate::learning) fn suspects(
     start: Knowledge,
     threshold: f64,
 ) -> Result<Vec<Suspect>> {
+    // Heavy tails would take a power that reads far too high for a consumer's sudden export.
+    let mut tracks = setting.tracks.to_vec();
+    for track in &mut tracks {
+        let mut loads = setting.problem.load_models.iter().zip(track.inputs.iter().step_by(2));
+        if loads.any(|(model, power)| !model.generates && *power < -model.size) {
+            track.swell.clear();
+        }
+    }
+    let setting = &Setting { tracks: &tracks, ..*setting };
     let mut found = vec![Vec::new(); setting.timeline.slices.len()];
     let mut pass = Pass::forward(setting, start, |_| Ok(()))?;
     pass.backward(

@@ -11,7 +11,7 @@ use crate::{
         circuit::{Adjustment, Section, branch_names, sections},
         corrections::Corrections,
         history::{Channel, History},
-        loads::Guess,
+        loads::{Customer, Guess},
     },
     metering::{Quantity, Tolerances, slots},
 };
@@ -195,6 +195,49 @@ impl Calibration {
             }
         }
         (Self { branch_names: names, sections, parts, taps }, adjustments, tap_ratios)
+    }
+
+    /// The constants of the sections that lead to an unmetered load and to no voltage meter.
+    ///
+    /// Only their losses show them, which bend the distribution of that load as the head sees it. A long history would
+    /// use them to mend the shape that is assumed for it.
+    pub fn unseen_impedances(
+        &self,
+        grid: &Grid,
+        channels: &[Channel],
+        customers: &[Customer],
+    ) -> Vec<usize> {
+        let marked = |ids: &mut dyn Iterator<Item = &Id>| {
+            let mut is_marked = vec![false; grid.buses().len()];
+            ids.filter_map(|id| grid.bus_index(id)).for_each(|bus| is_marked[bus] = true);
+            is_marked
+        };
+        let voltages = channels
+            .iter()
+            .filter(|channel| channel.sensor.quantity.is_voltage())
+            .map(|channel| &channel.bus);
+        let is_seen = marked(&mut voltages.chain(grid.sources().iter().map(|source| &source.bus)));
+        let mut is_unmetered = marked(
+            &mut customers.iter().filter(|one| one.channels[0].is_none()).map(|one| &one.place.bus),
+        );
+        let mut at_bus = vec![Vec::new(); is_seen.len()];
+        for (index, section) in self.sections.iter().enumerate() {
+            if section.branches.iter().all(|&(branch, _)| grid.branches()[branch].is_closed()) {
+                section.ends.into_iter().for_each(|bus| at_bus[bus].push(index));
+            }
+        }
+        let (mut leaves, mut unseen): (Vec<usize>, _) = ((0..is_seen.len()).collect(), Vec::new());
+        while let Some(bus) = leaves.pop() {
+            if let (false, &[section]) = (is_seen[bus], &at_bus[bus][..]) {
+                let inner = self.sections[section].ends.iter().sum::<usize>() - bus;
+                at_bus[bus].clear();
+                at_bus[inner].retain(|&kept| kept != section);
+                is_unmetered[inner] |= is_unmetered[bus];
+                unseen.extend(self.parts[section][0].free().filter(|_| is_unmetered[bus]));
+                leaves.push(inner);
+            }
+        }
+        unseen
     }
 
     /// The value of each adjustment.

@@ -95,6 +95,8 @@ pub(super) struct Problem {
     pub calibration: Calibration,
     pub processes: Vec<Process>,
     pub constants: Constants,
+    /// The constants that keep their prior, whatever the readings. They still count in the error bars.
+    pub held: Vec<usize>,
 }
 
 impl Problem {
@@ -195,6 +197,7 @@ impl Problem {
         };
         let meters = history.channels.iter().zip(inputs).map(meter).collect();
         let ports = customers.iter().map(|customer| customer.place.clone()).collect();
+        let held = calibration.unseen_impedances(&grid, &history.channels, &customers);
         let mut problem = Self {
             plan: Plan {
                 grid,
@@ -215,6 +218,7 @@ impl Problem {
             calibration,
             processes,
             constants,
+            held,
         };
         let applied = earlier.filter(|earlier| earlier.is_final);
         problem.add_sources(applied.is_some());
