@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use rustc_hash::FxHashSet;
+
 use super::{
     estimate::{Basis, Estimate, Status},
     measured::Measured,
@@ -106,6 +108,30 @@ impl Estimate {
         lines(f, title, self.alternatives().iter().map(describe))
     }
 
+    /// The range of the voltages, without those that are undetermined unless all are.
+    fn write_voltages(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let widen = |all: (f64, f64), one: (f64, f64)| (all.0.min(one.0), all.1.max(one.1));
+        let open: FxHashSet<&Place> = self.undetermined().voltages.iter().collect();
+        let known = self.grid().places().filter(|place| !open.is_empty() && !open.contains(place));
+        let magnitudes = known.flat_map(|place| {
+            self.states()
+                .iter()
+                .filter_map(move |state| Some(state.voltage(&place).ok()?.magnitude_pu))
+        });
+        // A de-energised bus reads exactly zero.
+        if let Some((low, high)) =
+            magnitudes.filter(|own| *own > 0.0).map(|own| (own, own)).reduce(widen)
+        {
+            return write!(f, "\nvoltages: {low:.4} to {high:.4} pu, where determined");
+        }
+        let (low, high) = self
+            .states()
+            .iter()
+            .map(|state| state.voltage_range_pu())
+            .fold((f64::INFINITY, 0.0), widen);
+        write!(f, "\nvoltages: {low:.4} to {high:.4} pu")
+    }
+
     fn write_fit(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\nreadings: {} used", self.used_readings())?;
         let others = [
@@ -207,10 +233,7 @@ impl fmt::Display for Estimate {
         }
         self.write_fit(f)?;
         self.write_alternatives(f)?;
-        let ranges = self.states().iter().map(|state| state.voltage_range_pu());
-        let (low, high) =
-            ranges.fold((f64::INFINITY, 0.0_f64), |all, one| (all.0.min(one.0), all.1.max(one.1)));
-        write!(f, "\nvoltages: {low:.4} to {high:.4} pu")?;
+        self.write_voltages(f)?;
 
         if let [(bus, _)] = grid.network().topology.sources[..]
             && let Some(bus) = grid.user_bus(bus as usize)

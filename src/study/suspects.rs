@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rustc_hash::FxHashMap;
 
 use crate::{
-    estimator::{ChiSquare, Estimate, FaultKind, Rejection, Residual, SnapshotEstimate},
+    estimator::{ChiSquare, Estimate, FaultKind, Measured, Rejection, Residual, SnapshotEstimate},
     grid::{BranchKind, End, Grid, Place},
     id::list,
     jacobian::Power,
@@ -31,6 +31,7 @@ const SOUND_POWER_SHARE: f64 = 0.3;
 
 /// Plant runs above its rating now and then, but not at this multiple of it.
 const FAR_BEYOND: f64 = 1.5;
+const CLEAR_SIGMAS: f64 = 4.0;
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Suspects {
@@ -60,6 +61,15 @@ struct Rated {
     name: String,
     site: Site,
     rating_kva: f64,
+}
+
+/// Whether an apparent power exceeds a rating by more than noise would on any of a feeder's many branches.
+pub(super) fn is_clearly_beyond(
+    Power { p_kw, q_kvar, .. }: &Power<Measured>,
+    rating_kva: f64,
+) -> bool {
+    let least = |part: &Measured| (part.value.abs() - CLEAR_SIGMAS * part.sigma).max(0.0);
+    least(p_kw).hypot(least(q_kvar)) > rating_kva
 }
 
 /// The `from` end of a branch.
@@ -97,11 +107,11 @@ fn rated(metering: &Metering) -> Vec<Rated> {
 }
 
 impl Rated {
-    /// Its apparent power, if that is determined and far beyond the rating.
+    /// Its apparent power, if that is far beyond the rating, and not by noise.
     fn excess_kva(&self, snapshot: &SnapshotEstimate<'_>) -> Option<f64> {
         let Power { p_kw, q_kvar, .. } = snapshot.state().flow(&self.site).ok()?;
         let kva = Some(p_kw.hypot(q_kvar)).filter(|kva| *kva > FAR_BEYOND * self.rating_kva)?;
-        snapshot.flow(&self.site).ok()?.p_kw.is_determined().then_some(kva)
+        is_clearly_beyond(&snapshot.flow(&self.site).ok()?, self.rating_kva).then_some(kva)
     }
 }
 

@@ -4,7 +4,7 @@ use feederscope::{
     Accuracy, Branch, Bus, Grid, Impedance, Load, Metering, Sensor, Site, Snapshot, Source,
     UnmeteredLoad,
     simulate::Simulation,
-    study::{Input, Mode, Study},
+    study::{Event, Input, Mode, Report, Study},
 };
 
 use crate::summary;
@@ -90,4 +90,35 @@ fn loads_far_beyond_a_rating_are_flagged() {
         "{text}"
     );
     assert!(text.contains("the load at bus 4") && text.contains("rated 120)"), "{text}");
+}
+
+#[test]
+fn noise_in_a_load_that_is_barely_seen_exceeds_no_rating() {
+    // Only the head's power, which is read to 1 % of 9 MW, tells the 3 kW behind the transformer.
+    let grid = Grid::builder()
+        .base_mva(1.0)
+        .buses([Bus::new(1, 11.0), Bus::new(2, 11.0), Bus::new(3, 11.0)])
+        .source(Source::new(1))
+        .branch(Branch::line(1, 2, Impedance::ohms(0.1, 0.1)))
+        .branch(Branch::transformer(2, 3, Impedance::per_unit(0.02, 0.08)).rating_kva(10.0))
+        .loads([Load::new(2, 9000.0, 3000.0), Load::new(3, 3.0, 1.0)])
+        .build()
+        .unwrap();
+    let metering = Metering::builder(&grid).metered([1, 2]).unmetered([3]).build().unwrap();
+    let accuracy = Accuracy::exact().voltage_percent(0.1).power_percent(1.0);
+    let run = Simulation::new(&metering).snapshots(20).accuracy(accuracy).run().unwrap();
+    let (input, mut study) = (Input::new(&grid, run.snapshots), Study::default());
+    study.mode = Some(Mode::Windows(1));
+    let mut report = Report::new("", None).unwrap();
+    let summary = study
+        .run(&input, |event| {
+            if let Event::Solved(window, estimate) = event {
+                report.add(window, estimate).unwrap();
+            }
+            std::ops::ControlFlow::Continue(())
+        })
+        .unwrap();
+    let page = report.to_html(&summary);
+    assert!(!summary.advice().join("").contains("rating"), "{:?}", summary.advice());
+    assert!(page.contains("known too vaguely") && !page.contains("likely exceeded"));
 }

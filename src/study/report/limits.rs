@@ -6,7 +6,7 @@ use super::html::{self, BAND_SIGMAS, Tone, counted, escape, link, readable};
 use crate::{
     estimator::SnapshotEstimate,
     grid::{BranchKind, End, Grid, Phase, Place},
-    study::suspects::sending_end,
+    study::suspects::{is_clearly_beyond, sending_end},
 };
 
 /// The limits of EN 50160, for a bus that has none.
@@ -148,6 +148,11 @@ impl Limits {
             if value > NEAR_RATING {
                 let measured = estimate.flow(sending_end(grid, index)).ok();
                 let measured = measured.or_else(|| Some(estimate.branch_flows().nth(index)?.from));
+                // Where the error bars are as wide as the rating, the estimate is mostly noise.
+                let measured = measured.filter(|power| {
+                    BAND_SIGMAS * power.p_kw.sigma.hypot(power.q_kvar.sigma) < rating_kva
+                        || is_clearly_beyond(power, rating_kva)
+                });
                 // The errors of P and Q may go together, so their parts along S add up.
                 let sigma = measured.map_or(f64::INFINITY, |power| {
                     let along =
@@ -247,7 +252,7 @@ impl Limits {
             None => "The grid gives no ratings of lines or transformers, so their loading is not judged.".into(),
         });
         if self.has_undetermined {
-            lines.push("Some voltages or flows are undetermined, and are not judged.".into());
+            lines.push("Some voltages or flows are known too vaguely, and are not judged.".into());
         }
 
         // The worst of each kind lead the table, so that one kind does not hide another.
