@@ -88,7 +88,7 @@ fn noisy_redundant_measurements_give_pandapowers_estimate() {
         let estimate = CoupledEstimator::new(&grid, &metering).unwrap().solve(&snapshots).unwrap();
         estimate.state(0).unwrap().clone()
     });
-    assert_eq!(count, 2);
+    assert_eq!(count, 3);
 }
 
 #[test]

@@ -37,13 +37,14 @@ pub(super) struct Constants<'a> {
     transformers: Vec<Fixed>,
 }
 
-/// Each transformer whose tap is not followed, with the constant of its ratio.
+/// Each transformer whose tap is seen and not followed, with the constant of its ratio.
 fn fixed_ratios(case: &Case) -> Vec<(usize, usize)> {
     let problem = case.setting.problem;
     let ratio = |(index, adjustment): (usize, &Adjustment)| match adjustment {
-        Adjustment::Ratio(branch, _) if !problem.plan.taps.contains(&index) => {
-            Some((*branch, problem.calibration.parts[index][0].free()?))
-        }
+        Adjustment::Ratio(branch, _) if !problem.plan.taps.contains(&index) => Some((
+            *branch,
+            problem.calibration.parts[index][0].free().filter(|k| !problem.held.contains(k))?,
+        )),
         _ => None,
     };
     problem.plan.adjustments.iter().enumerate().filter_map(ratio).collect()

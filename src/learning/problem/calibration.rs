@@ -8,7 +8,7 @@ use crate::{
     grid::{BranchKind, End, Grid},
     id::Id,
     learning::{
-        circuit::{Adjustment, Section, branch_names, sections},
+        circuit::{Adjustment, Plan, Section, branch_names, sections},
         corrections::Corrections,
         history::{Channel, History},
         loads::{Customer, Guess},
@@ -197,13 +197,13 @@ impl Calibration {
         (Self { branch_names: names, sections, parts, taps }, adjustments, tap_ratios)
     }
 
-    /// The constants of the sections that lead to an unmetered load and to no voltage meter.
+    /// The impedances and ratios of the sections that lead to an unmetered load and to no voltage meter.
     ///
     /// Only their losses show them, which bend the distribution of that load as the head sees it. A long history would
     /// use them to mend the shape that is assumed for it.
-    pub fn unseen_impedances(
+    pub fn unseen_constants(
         &self,
-        grid: &Grid,
+        Plan { grid, adjustments, .. }: &Plan,
         channels: &[Channel],
         customers: &[Customer],
     ) -> Vec<usize> {
@@ -226,18 +226,26 @@ impl Calibration {
                 section.ends.into_iter().for_each(|bus| at_bus[bus].push(index));
             }
         }
-        let (mut leaves, mut unseen): (Vec<usize>, _) = ((0..is_seen.len()).collect(), Vec::new());
+        let (mut leaves, mut unseen): (Vec<usize>, _) =
+            ((0..is_seen.len()).collect(), vec![false; grid.branches().len()]);
         while let Some(bus) = leaves.pop() {
             if let (false, &[section]) = (is_seen[bus], &at_bus[bus][..]) {
                 let inner = self.sections[section].ends.iter().sum::<usize>() - bus;
                 at_bus[bus].clear();
                 at_bus[inner].retain(|&kept| kept != section);
                 is_unmetered[inner] |= is_unmetered[bus];
-                unseen.extend(self.parts[section][0].free().filter(|_| is_unmetered[bus]));
+                for &(branch, _) in &self.sections[section].branches {
+                    unseen[branch] = is_unmetered[bus];
+                }
                 leaves.push(inner);
             }
         }
-        unseen
+        let is_unseen = |adjustment: &Adjustment| {
+            !matches!(adjustment, Adjustment::NoLoad(..)) && unseen[adjustment.branches()[0].0]
+        };
+        let own =
+            adjustments.iter().zip(&self.parts).filter(|(adjustment, _)| is_unseen(adjustment));
+        own.filter_map(|(_, parts)| parts[0].free()).collect()
     }
 
     /// The value of each adjustment.

@@ -197,16 +197,11 @@ impl Problem {
         };
         let meters = history.channels.iter().zip(inputs).map(meter).collect();
         let ports = customers.iter().map(|customer| customer.place.clone()).collect();
-        let held = calibration.unseen_impedances(&grid, &history.channels, &customers);
+        let plan =
+            Plan { grid, ports, first_unaccounted, source_nodes: Vec::new(), adjustments, taps };
+        let held = calibration.unseen_constants(&plan, &history.channels, &customers);
         let mut problem = Self {
-            plan: Plan {
-                grid,
-                ports,
-                first_unaccounted,
-                source_nodes: Vec::new(),
-                adjustments,
-                taps,
-            },
+            plan,
             junctions,
             channels: history.channels.clone(),
             meters,

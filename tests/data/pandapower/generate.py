@@ -174,6 +174,21 @@ def measured(net: Net, angles: bool) -> Net:
     return net
 
 
+def with_empty_buses() -> Net:
+    """Two buses with nothing connected, and no reading of their power. A switch joins the second to a load."""
+    net = feeder()
+    for bus in [30, 31, 32]:
+        pp.create_bus(net, 20, index=bus)
+    line(net, 7, 30, 20)
+    line(net, 30, 31, 21)
+    pp.create_switch(net, 31, 32, "b")
+    pp.create_load(net, 32, 0.5, 0.1)
+    table = measured(net, False).measurement
+    is_empty = (table.element_type == "bus") & table.element.isin([30, 31]) & (table.measurement_type != "v")
+    net.measurement = table[~is_empty].reset_index(drop=True)
+    return net
+
+
 def unbalanced(group: str, shift: float) -> Net:
     zero = {"vk0_percent": 9, "vkr0_percent": 0.5, "mag0_percent": 100, "mag0_rx": 0.1, "si0_hv_partial": 0.9}
     net = feeder(vector_group=group, **zero)
@@ -247,6 +262,7 @@ def main() -> None:
     cases += [case(group, "three-phase", unbalanced(group, shift)) for group, shift in [("Dyn", 150), ("YNyn", 0)]]
     cases += [case("measured", "estimate", measured(three_winding(**STEP), False))]
     cases += [case("measured with angles", "estimate", measured(feeder(), True))]
+    cases += [case("empty buses", "estimate", with_empty_buses())]
     lines = [json.dumps(one, separators=(",", ":")) + "\n" for one in cases]
     Path(__file__).with_name("peer.jsonl").write_text("".join(lines))
 

@@ -2,15 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use rustc_hash::FxHashMap;
+use petgraph::unionfind::UnionFind;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{appliances::POWERS, file::Net, table::Row, transformer::SIDES};
 use crate::{
     error::Result,
     formats::MeterData,
-    grid::{End, Grid},
+    grid::{BranchKind, End, Grid},
     id::list,
-    metering::{Quantity, Reading, Sensor, Site, Snapshot},
+    metering::{Metering, Quantity, Reading, Sensor, Site, Snapshot},
+    observability::deficiency,
 };
 
 /// Why a measurement gives no reading.
@@ -107,6 +109,7 @@ pub(super) fn read(net: &Net, grid: &Grid) -> Result<MeterData> {
         .map(|(cause, rows)| format!("measurements that are not used, as {cause}: {}", list(rows)))
         .collect();
     notes.extend(hold_source_angles(grid, &mut readings));
+    notes.extend(free_empty_buses(net, grid, &mut readings));
     Ok(MeterData::new(vec![Snapshot::new(readings).label("0")], notes))
 }
 
@@ -178,6 +181,49 @@ fn hold_source_angles(grid: &Grid, readings: &mut Vec<Reading>) -> Option<String
         let buses = list(grid.sources().iter().map(|source| &source.bus));
         format!(
             "as in pandapower, the filed angle of each slack counts as exact, at the buses {buses}"
+        )
+    })
+}
+
+/// pandapower's estimator does not take a bus with nothing connected for one without injection. So each such bus gets
+/// a reading that says next to nothing, unless the measurements then leave the grid unobservable, and that estimator
+/// has no answer. Buses that are joined by closed switches count as one. Returns a note if it frees any.
+fn free_empty_buses(net: &Net, grid: &Grid, readings: &mut Vec<Reading>) -> Option<String> {
+    let mut joined = UnionFind::new(grid.buses().len());
+    for (index, branch) in grid.branches().iter().enumerate() {
+        if branch.kind() == BranchKind::Switch && branch.is_closed() {
+            let [from, to] = grid.branch_buses(index);
+            joined.union(from, to);
+        }
+    }
+    let powers = || {
+        readings.iter().filter(|one| one.sensor.quantity.power_part().is_some() && !one.is_absent())
+    };
+    let is_at_bus = |site: &Site| site.bus().is_some_and(|bus| *site == Site::from(bus));
+    let read =
+        powers().map(|one| &one.sensor.site).filter(|site| is_at_bus(site)).filter_map(Site::bus);
+    let connected = (grid.loads().iter().map(|load| &load.place.bus))
+        .chain(grid.generators().iter().map(|generator| &generator.bus))
+        .chain(grid.sources().iter().map(|source| &source.bus));
+    let mut taken: FxHashSet<usize> =
+        read.chain(connected).filter_map(|bus| Some(joined.find(grid.bus_index(bus)?))).collect();
+    let is_free = |bus: &i64| {
+        let index = grid.bus_index(&bus.into()).filter(|&index| grid.position(index).is_some());
+        index.is_some_and(|index| taken.insert(joined.find(index)))
+    };
+    let free: Vec<i64> = net.rows("bus").map(|row| row.index).filter(is_free).collect();
+    let sigma = powers().map(|one| one.value.abs()).fold(0.0, f64::max);
+    if free.is_empty() || sigma == 0.0 {
+        return None;
+    }
+    let snapshots = [Snapshot::new(readings.clone())];
+    let metering = Metering::builder(grid).read_in(&snapshots).unmetered(&free).build().ok()?;
+    (deficiency(grid, &metering, 1) == 0).then(|| {
+        let sensors = free.iter().flat_map(Sensor::power);
+        readings.extend(sensors.map(|sensor| Reading::new(sensor, 0.0, sigma)));
+        format!(
+            "as in pandapower, the power is estimated at buses that have nothing connected: {}",
+            list(&free)
         )
     })
 }
