@@ -26,6 +26,7 @@
 //! | Hand over readings | [`Snapshot`], [`Reading`], [`formats::read_readings`], [`formats::MeterExport`] |
 //! | Learn what the meters can see, and how well | [`Observability::check`], [`Precision::expected`] |
 //! | Estimate | [`CoupledEstimator::solve`], [`Tracker`] |
+//! | Learn from a history, and audit the records | [`learning::Learner`] |
 //! | Deal with bad readings and jumping loads | [`CoupledEstimator::reject_bad_data`], [`CoupledEstimator::follow_steps`] |
 //! | Write results out | [`formats::ResultTable`] |
 //! | Place meters, or probe with inverters | [`planning`] |
@@ -42,7 +43,7 @@
 //!
 //! # Features
 //!
-//! - `rayon`: [`CoupledEstimator::solve_batch`] uses all cores.
+//! - `rayon`: [`CoupledEstimator::solve_batch`] and [`learning`] use all cores.
 //! - `psd`: the relaxation with true PSD cones, which covers meshed grids. It links the system's OpenBLAS.
 
 mod error;

@@ -181,6 +181,7 @@ def test_a_long_call_lets_other_threads_run_and_stops_on_ctrl_c(net, readings):
         seen.append(done / total)
         started.set()
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background starts with it ignored.
     threading.Thread(target=press_ctrl_c, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         fs.estimate(net, long, unmetered=DRIFTS, second_solutions=True, progress=progress)
