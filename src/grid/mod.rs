@@ -3,7 +3,6 @@
 mod assembly;
 mod branch;
 mod builder;
-#[allow(dead_code)]
 mod core;
 mod correction;
 mod elements;

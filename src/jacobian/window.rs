@@ -177,7 +177,7 @@ impl Window {
         for (index, snapshot) in snapshots.iter().enumerate() {
             for (position, reading) in snapshot.readings.iter().enumerate() {
                 let at = (index, position);
-                // Two calls, so that the usual meter stays in registers. That halves the time of this loop.
+                // Two calls, so that the usual meter stays in registers.
                 match Meter::usual_bus(grid, &reading.sensor) {
                     Some(bus) => {
                         let meter = Meter::new(reading.sensor.quantity, Terminal::Bus, bus, None);

@@ -27,6 +27,9 @@ impl Target {
         values: &[f64],
         targets: &[Vec<Toggle>],
     ) -> Vec<Self> {
+        if targets.is_empty() {
+            return Vec::new();
+        }
         let (problem, Timeline { slices, switchings }) = (setting.problem, setting.timeline);
         let circuit = |toggles: &[Toggle]| {
             let sensors = problem.channels.iter().map(|channel| &channel.sensor);
@@ -43,8 +46,7 @@ impl Target {
             };
             (slices[t].readings.iter().map(read).collect::<Vec<f64>>(), point)
         };
-        let circuits =
-            switchings.iter().map(|toggles| circuit(toggles).filter(|_| !targets.is_empty()));
+        let circuits = switchings.iter().map(|toggles| circuit(toggles));
         let Some(circuits) = circuits.collect::<Option<Vec<_>>>() else {
             return Vec::new();
         };
