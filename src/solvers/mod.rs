@@ -4,6 +4,7 @@ pub(crate) mod cones;
 pub(crate) mod guess;
 pub(crate) mod linear;
 mod local;
+pub(crate) mod lu;
 pub(crate) mod minimiser;
 mod mixing;
 pub(crate) mod posterior;

@@ -17,7 +17,7 @@ use crate::{
         FindingKind,
         circuit::{Circuit, Gauge, Plan},
         corrections::{AS_FILED, Order},
-        dense::{Matrix, pair, times},
+        dense::{Matrix, pair},
         filter::{Frame, wrapped},
     },
     metering::{Quantity, Sensor, Site, meter::Meter},
@@ -199,15 +199,14 @@ impl Family for Phases<'_> {
         let widen =
             |values: &[f64]| [&values[..own], &vec![0.0; all - own], &values[own..]].concat();
         let (drives, inputs) = (widen(&frame.point.drives), widen(&frame.point.inputs));
-        let signals = times(circuit.drive_transfer().transpose(), &drives);
+        let signals = circuit.signals_of(&drives);
         // A reading, and its gradient by the drives.
         let read = |gauge: &Option<Gauge>, axis: f64| {
-            let (mut by_drives, Some(gauge)) = (vec![0.0; all], gauge) else {
-                return (0.0, vec![0.0; all]);
-            };
+            let Some(gauge) = gauge else { return (0.0, Matrix::zeros(all, 1)) };
             let (value, gradient) = gauge.read(&gauge.local(&signals, &inputs), axis);
-            gauge.add_gradient(&gradient, &circuit.transfer, &mut by_drives, &mut vec![0.0; all]);
-            (value, by_drives)
+            let mut by_signals = Matrix::zeros(signals.len(), 1);
+            gauge.add_gradient(&gradient, by_signals.col_as_slice_mut(0), &mut vec![0.0; all]);
+            (value, circuit.transfer.back(&by_signals))
         };
         let shifts = |one: &Move| {
             let mut shifts = Vec::new();
@@ -235,7 +234,7 @@ impl Family for Phases<'_> {
                 let (value, by_drives) = moved.as_ref().unwrap_or(&now);
                 let shifted: f64 = shifts
                     .iter()
-                    .map(|&(port, shift)| (pair(by_drives, port).conj() * shift).re)
+                    .map(|&(port, shift)| (pair(by_drives.col_as_slice(0), port).conj() * shift).re)
                     .sum();
                 *change = row.scale * (value + shifted - now.0);
                 if problem.channels[row.channel].sensor.quantity == Quantity::VoltageAngleDeg {

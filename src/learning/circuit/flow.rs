@@ -1,13 +1,16 @@
 //! The power flow of a reduced circuit, and its derivatives.
 
+use std::sync::Arc;
+
 use faer::linalg::solvers::{PartialPivLu, Solve};
 use num_complex::Complex64;
 
-use super::{Circuit, Plan};
+use super::{Circuit, Plan, Signal, Transfer, transfer::Path};
 use crate::{
     grid::matrix::{ONE, ZERO},
     jacobian::equations::PortCurrent,
-    learning::dense::{Matrix, add_pair, add_scaled, pair, product, times},
+    learning::dense::{Matrix, add_pair, add_scaled, column, pair},
+    solvers::lu::SparseLu,
 };
 
 /// The flow is solved when no drive moves by more than this, in pu: far below any meter's noise.
@@ -29,14 +32,24 @@ pub(in crate::learning) struct Point {
     pub is_strained: bool,
 }
 
-/// The derivatives of the drives at a point, and the factors of the loop that the signals close through them.
+/// A drive, a signal, and the drive's change by the signal's real and by its imaginary part.
+type Slope = (usize, usize, [Complex64; 2]);
+
+/// The loop that the signals close through the drives, factorised.
+enum Loop {
+    /// The transpose of `1 − by_signal·transfer`.
+    Reduced(PartialPivLu<f64>),
+    /// The laws with the slopes in them.
+    Sparse(Arc<Path>, Box<SparseLu>),
+}
+
+/// The derivatives of the drives at a point.
 pub(in crate::learning) struct Linearised {
-    /// A drive, a signal, and the drive's change by the signal's real and by its imaginary part.
-    by_signal: Vec<(usize, usize, [Complex64; 2])>,
+    by_signal: Vec<Slope>,
     /// A drive, an input, and the drive's change by the input.
     by_input: Vec<(usize, usize, Complex64)>,
-    /// Of the transpose of `1 − by_signal·transfer`.
-    factors: PartialPivLu<f64>,
+    drives: usize,
+    closed: Loop,
 }
 
 impl Circuit {
@@ -86,14 +99,14 @@ impl Circuit {
             found = self.iterate(plan, &inputs, unloaded.clone());
         }
         let drives = found.unwrap_or(unloaded);
-        let signals = times(self.drive_transfer().transpose(), &drives);
+        let signals = self.signals_of(&drives);
         Point { inputs, drives, signals, is_strained }
     }
 
     fn iterate(&self, plan: &Plan, inputs: &[f64], mut drives: Vec<f64>) -> Option<Vec<f64>> {
         let (mut newton, mut before): (Option<Linearised>, f64) = (None, f64::INFINITY);
         for _ in 0..MOST_ROUNDS {
-            let signals = times(self.drive_transfer().transpose(), &drives);
+            let signals = self.signals_of(&drives);
             let mut step = self.drives_at(plan, inputs, &signals);
             add_scaled(&mut step, -1.0, &drives);
             let size = step.iter().map(|part| part * part).sum::<f64>().sqrt();
@@ -143,29 +156,53 @@ impl Circuit {
             by_input.push((drive, input, pair(signals, signal)));
             by_signal.push((drive, signal, [ONE * inputs[input], j * inputs[input]]));
         }
-        let mut open = Matrix::identity(2 * self.drives, 2 * self.drives);
-        for &(drive, signal, slopes) in &by_signal {
-            for (part, slope) in slopes.into_iter().enumerate() {
-                let row = self.transfer.col_as_slice(2 * signal + part);
-                add_scaled(open.col_as_slice_mut(2 * drive), -slope.re, row);
-                add_scaled(open.col_as_slice_mut(2 * drive + 1), -slope.im, row);
+        let closed = match &self.transfer {
+            Transfer::Reduced(transfer) => {
+                let mut open = Matrix::identity(2 * self.drives, 2 * self.drives);
+                for &(drive, signal, slopes) in &by_signal {
+                    for (part, slope) in slopes.into_iter().enumerate() {
+                        let row = transfer.col_as_slice(2 * signal + part);
+                        add_scaled(open.col_as_slice_mut(2 * drive), -slope.re, row);
+                        add_scaled(open.col_as_slice_mut(2 * drive + 1), -slope.im, row);
+                    }
+                }
+                Loop::Reduced(open.partial_piv_lu())
+            }
+            Transfer::Sparse(path, open) => {
+                let first = || self.with_slopes(SparseLu::new(open.size()), &by_signal);
+                let pattern = self.closed.get_or_init(first).clone();
+                Loop::Sparse(path.clone(), Box::new(self.with_slopes(pattern, &by_signal)))
+            }
+        };
+        Linearised { by_signal, by_input, drives: self.drives, closed }
+    }
+
+    /// The laws alone have a pivot in each column, and so have these.
+    fn with_slopes(&self, mut laws: SparseLu, slopes: &[Slope]) -> SparseLu {
+        self.laws.entries.0.iter().for_each(|&(row, column, value)| laws.push(row, column, value));
+        for &(drive, signal, slopes) in slopes {
+            let Signal::Unknown(unknown) = self.signals[signal] else { continue };
+            for &(law, factor) in &self.excitations[drive].laws {
+                for (part, slope) in slopes.into_iter().enumerate() {
+                    laws.push(2 * law, 2 * unknown + part, (factor * slope).re);
+                    laws.push(2 * law + 1, 2 * unknown + part, (factor * slope).im);
+                }
             }
         }
-        Linearised { by_signal, by_input, factors: open.partial_piv_lu() }
+        laws.factorise();
+        laws
     }
 
-    /// The change of each signal by each adjustment while the drives are held, transposed.
-    pub fn adjustment_transfer(&self, drives: &[f64]) -> Matrix {
-        self.by_adjustments(&self.transfer, &self.term_values(drives))
+    /// The numbers that a linearisation holds, roughly.
+    pub fn loop_size(&self) -> usize {
+        match self.transfer {
+            Transfer::Reduced(_) => (2 * self.drives).pow(2),
+            Transfer::Sparse(..) => 16 * self.laws.entries.0.len(),
+        }
     }
 
-    pub fn term_values(&self, drives: &[f64]) -> Vec<f64> {
-        times(self.term_transfer.transpose(), drives)
-    }
-
-    /// The signals of each column of drives.
-    pub fn signals_of(&self, drives: &Matrix) -> Matrix {
-        product(self.drive_transfer().transpose(), drives.as_ref())
+    pub fn signals_of(&self, drives: &[f64]) -> Vec<f64> {
+        self.transfer.forward(column(drives)).col_as_slice(0).to_vec()
     }
 }
 
@@ -177,19 +214,42 @@ fn sources<'a>(plan: &Plan, inputs: &'a [f64]) -> impl Iterator<Item = Complex64
 impl Linearised {
     /// From changes of the drives with the signals held to those with the flow solved again.
     pub fn close(&self, mut drives: Matrix) -> Matrix {
-        self.factors.solve_transpose_in_place(drives.as_mut());
+        match &self.closed {
+            Loop::Reduced(factors) => factors.solve_transpose_in_place(drives.as_mut()),
+            Loop::Sparse(path, laws) => {
+                let signals = path.apply(laws, drives.as_ref(), false);
+                for column in 0..drives.ncols() {
+                    let (given, result) =
+                        (signals.col_as_slice(column), drives.col_as_slice_mut(column));
+                    for &(drive, signal, [by_real, by_imaginary]) in &self.by_signal {
+                        add_pair(
+                            result,
+                            drive,
+                            by_real * given[2 * signal] + by_imaginary * given[2 * signal + 1],
+                        );
+                    }
+                }
+            }
+        }
         drives
     }
 
     /// The same for gradients by the drives.
     pub fn close_gradients(&self, mut gradients: Matrix) -> Matrix {
-        self.factors.solve_in_place(gradients.as_mut());
+        match &self.closed {
+            Loop::Reduced(factors) => factors.solve_in_place(gradients.as_mut()),
+            Loop::Sparse(path, laws) => {
+                let mut by_signals = Matrix::zeros(path.signals, gradients.ncols());
+                self.add_by_signals(&mut by_signals, &gradients);
+                gradients += path.apply(laws, by_signals.as_ref(), true);
+            }
+        }
         gradients
     }
 
     /// The drives' changes by those of the inputs, with the flow solved again.
     pub fn drives_by(&self, inputs: &Matrix) -> Matrix {
-        let mut drives = Matrix::zeros(self.factors.L().nrows(), inputs.ncols());
+        let mut drives = Matrix::zeros(2 * self.drives, inputs.ncols());
         for column in 0..inputs.ncols() {
             let (given, result) = (inputs.col_as_slice(column), drives.col_as_slice_mut(column));
             for &(drive, input, slope) in &self.by_input {

@@ -17,7 +17,7 @@ use crate::{
         equations::Equations,
         variables::{Variable, View},
     },
-    learning::dense::{Matrix, add_pair, add_scaled, pair},
+    learning::dense::{add_pair, pair},
     metering::{
         Sensor,
         meter::{Meter, Terminal},
@@ -141,24 +141,11 @@ impl Gauge {
         }
     }
 
-    /// Adds what a gradient comes to by the drives, as far as `by_drives` goes, and by the inputs that it reads.
-    pub fn add_gradient(
-        &self,
-        gradient: &Local,
-        transfer: &Matrix,
-        by_drives: &mut [f64],
-        by_inputs: &mut [f64],
-    ) {
+    /// Adds what a gradient comes to by the signals and by the inputs that it reads.
+    pub fn add_gradient(&self, gradient: &Local, by_signals: &mut [f64], by_inputs: &mut [f64]) {
         for &(local, feed) in &self.feeds {
             match feed {
-                Feed::Signal(signal) => {
-                    add_scaled(by_drives, gradient[local].re, transfer.col_as_slice(2 * signal));
-                    add_scaled(
-                        by_drives,
-                        gradient[local].im,
-                        transfer.col_as_slice(2 * signal + 1),
-                    );
-                }
+                Feed::Signal(signal) => add_pair(by_signals, signal, gradient[local]),
                 Feed::Port(port) => add_pair(by_inputs, port, gradient[local]),
             }
         }

@@ -1,11 +1,11 @@
 //! The grid without its customers, which is a linear circuit, factorised.
 
-use faer::{
-    linalg::solvers::Solve,
-    sparse::{SparseColMat, Triplet, linalg::solvers::Lu},
-};
-use num_complex::Complex64;
+use std::sync::Arc;
 
+use num_complex::Complex64;
+use rustc_hash::FxHashMap;
+
+use super::transfer::{Entries, Path, Transfer};
 use crate::{
     error::{Error, Result},
     grid::{
@@ -17,12 +17,9 @@ use crate::{
         equations::Equations,
         variables::{Layout, Variable},
     },
-    learning::dense::{Matrix, add_pair, pair},
     metering::meter::Terminal,
+    solvers::lu::SparseLu,
 };
-
-/// The right-hand sides that are solved at a time, which bounds the memory.
-const SOLVED_TOGETHER: usize = 32;
 
 /// A voltage or a current, which is linear in whatever drives the circuit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -49,7 +46,8 @@ pub(in crate::learning) struct Laws {
     pub coefficients: Coefficients,
     /// No port injects and the state is zero: of a linear law only the derivative is wanted.
     idle: (Vec<u8>, Vec<Complex64>),
-    factors: Lu<usize, f64>,
+    pub(super) entries: Entries,
+    factors: Arc<SparseLu>,
 }
 
 /// A grid's coefficients on another base, with the far ratios written out.
@@ -100,7 +98,7 @@ impl Laws {
         let coefficients = coefficients_on(&grid, base_kva);
         let idle = (vec![0; topology.buses()], vec![ZERO; layout.stride]);
         let laws = equations(topology, &coefficients, &idle);
-        let mut entries = Vec::new();
+        let mut entries = Entries::default();
         for law in 0..layout.first_power {
             let (index, phase) = (law % layout.first_current / width, law % width);
             let link = law.checked_sub(layout.first_current).map(|conductor| conductor / width);
@@ -112,20 +110,19 @@ impl Laws {
                 Some(link) if link < topology.buses() && topology.is_root(link) => vec![(law, ONE)],
                 Some(link) => terms(topology, |mut sink| _ = laws.ohm(link, phase, ONE, &mut sink)),
             };
-            for (unknown, factor) in row {
-                let block =
-                    [(0, 0, factor.re), (0, 1, -factor.im), (1, 0, factor.im), (1, 1, factor.re)];
-                let block = block.into_iter().filter(|entry| entry.2 != 0.0);
-                entries.extend(
-                    block.map(|(i, j, value)| Triplet::new(2 * law + i, 2 * unknown + j, value)),
-                );
-            }
+            row.into_iter().for_each(|(unknown, factor)| entries.push(law, unknown, factor));
         }
-        let size = 2 * layout.first_power;
-        let matrix = SparseColMat::try_new_from_triplets(size, size, &entries).ok();
-        let factors = matrix.and_then(|matrix| matrix.sp_lu().ok()).ok_or_else(singular)?;
-
-        Ok(Self { grid, coefficients, idle, factors })
+        let mut factors = SparseLu::new(2 * layout.first_power);
+        entries.0.iter().for_each(|&(row, column, value)| factors.push(row, column, value));
+        let mut solution = vec![1.0; factors.size()];
+        if !factors.factorise() {
+            return Err(singular());
+        }
+        factors.solve(&mut solution);
+        if !solution.iter().all(|part| part.is_finite()) {
+            return Err(singular());
+        }
+        Ok(Self { grid, coefficients, idle, entries, factors: Arc::new(factors) })
     }
 
     pub fn topology(&self) -> &Topology {
@@ -150,58 +147,26 @@ impl Laws {
         }
     }
 
-    /// The change of each signal by a unit of each drive, with two rows for each drive and two columns for each
-    /// signal: its real and its imaginary part. It solves for whichever are fewer.
-    pub fn transfer(&self, signals: &[Signal], drives: &[Excitation]) -> Result<Matrix> {
-        let functionals: Vec<_> = signals.iter().map(|&signal| self.terms_of(signal)).collect();
-        let functionals: Vec<&[_]> = functionals.iter().map(Vec::as_slice).collect();
-        let excitations: Vec<&[_]> = drives.iter().map(|drive| &drive.laws[..]).collect();
-        let is_adjoint = signals.len() < drives.len();
-        let (given, taken) =
-            if is_adjoint { (&functionals, &excitations) } else { (&excitations, &functionals) };
-        let turn = |value: Complex64| if is_adjoint { value.conj() } else { value };
-        let mut transfer = Matrix::zeros(2 * drives.len(), 2 * signals.len());
-        let mut add = |signal: usize, drive: usize, value: Complex64| {
-            add_pair(transfer.col_as_slice_mut(2 * signal), drive, value.conj());
-            add_pair(transfer.col_as_slice_mut(2 * signal + 1), drive, value.conj() * Complex64::I);
-        };
-        let size = 2 * Layout::of(self.topology()).first_power;
-        for (batch, given) in given.chunks(SOLVED_TOGETHER).enumerate() {
-            let mut sides = Matrix::zeros(size, given.len());
-            for (column, entries) in given.iter().enumerate() {
-                for &(row, value) in *entries {
-                    add_pair(sides.col_as_slice_mut(column), row, -turn(value));
-                }
+    /// The change of each signal by a unit of each drive.
+    pub fn transfer(&self, signals: &[Signal], drives: &[Excitation]) -> Transfer {
+        let mut path =
+            Path { drives: 2 * drives.len(), signals: 2 * signals.len(), ..Path::default() };
+        let mut positions = FxHashMap::<Signal, Vec<usize>>::default();
+        for (position, &signal) in signals.iter().enumerate() {
+            positions.entry(signal).or_default().push(position);
+            for (unknown, factor) in self.terms_of(signal) {
+                path.reading.push(position, unknown, factor);
             }
-            if is_adjoint {
-                self.factors.solve_transpose_in_place(sides.as_mut());
-            } else {
-                self.factors.solve_in_place(sides.as_mut());
-            }
-            for column in 0..given.len() {
-                let (solution, one) =
-                    (sides.col_as_slice(column), batch * SOLVED_TOGETHER + column);
-                for (other, entries) in taken.iter().enumerate() {
-                    let value: Complex64 = entries
-                        .iter()
-                        .map(|&(row, factor)| factor * turn(pair(solution, row)))
-                        .sum();
-                    if !value.is_finite() {
-                        return Err(singular());
-                    }
-                    if is_adjoint { add(one, other, value) } else { add(other, one, value) }
+        }
+        for (drive, Excitation { laws, currents }) in drives.iter().enumerate() {
+            laws.iter().for_each(|&(law, factor)| path.exciting.push(law, drive, -factor));
+            for (signal, factor) in currents {
+                for &position in positions.get(signal).into_iter().flatten() {
+                    path.direct.push(position, drive, *factor);
                 }
             }
         }
-        for (signal, wanted) in signals.iter().enumerate() {
-            for (drive, excitation) in
-                drives.iter().enumerate().filter(|_| matches!(wanted, Signal::Into(..)))
-            {
-                let own = excitation.currents.iter().filter(|(into, _)| into == wanted);
-                own.for_each(|&(_, value)| add(signal, drive, value));
-            }
-        }
-        Ok(transfer)
+        Transfer::Sparse(Arc::new(path), self.factors.clone())
     }
 }
 

@@ -9,16 +9,17 @@
 //!
 //! A small change of an impedance, ratio or shunt acts as further drives, its *terms*, each of which is the
 //! voltage or current that the changed coefficient multiplies. Radial and meshed grids, in one phase or three,
-//! all reduce to this form.
+//! all reduce to this form. Where the customers are many, the transfer is kept as the sparse laws that give it.
 
 mod flow;
 mod gauge;
 mod laws;
 mod plan;
+mod sensitivity;
+mod transfer;
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{collections::BTreeMap, ops::Range, sync::OnceLock};
 
-use faer::MatRef;
 use num_complex::Complex64;
 
 pub(super) use self::{
@@ -26,9 +27,11 @@ pub(super) use self::{
     gauge::{Feed, Gauge, Local, Signals},
     laws::{Excitation, Laws, Signal},
     plan::{Adjustment, Plan, Section, Toggle, branch_names, sections},
+    sensitivity::Pairs,
+    transfer::Transfer,
 };
 use self::{gauge::PortsAt, laws::terms};
-use super::dense::Matrix;
+
 use crate::{
     error::Result,
     grid::{
@@ -37,6 +40,7 @@ use crate::{
         network::Coefficients,
     },
     metering::{Sensor, meter::Terminal},
+    solvers::lu::SparseLu,
 };
 
 /// The step of the difference that gives a coefficient's derivative by an adjustment, and the share of the
@@ -57,10 +61,13 @@ pub(super) struct Circuit {
     pub excitations: Vec<Excitation>,
     /// For each adjustment, its terms.
     pub terms: Vec<Range<usize>>,
-    /// From the drives and terms to the signals, transposed.
-    pub transfer: Matrix,
-    /// From the drives to the value of each term, transposed.
-    pub term_transfer: Matrix,
+    pub signals: Vec<Signal>,
+    /// From the drives to the signals, from the terms to the signals, and from the drives to each term's value.
+    pub transfer: Transfer,
+    from_terms: Transfer,
+    to_terms: Transfer,
+    /// The laws with the drives' slopes in them, at some point. Those of all others have its pattern.
+    closed: OnceLock<SparseLu>,
     /// For each sensor, unless it is de-energised.
     pub gauges: Vec<Option<Gauge>>,
 }
@@ -114,9 +121,16 @@ impl Circuit {
         let gauge =
             |sensor| Gauge::new((&laws, &ports_at), sensor, plan.first_unaccounted, &mut signals);
         let gauges = sensors.into_iter().map(gauge).collect::<Result<_>>()?;
+        let transfer = |signals: &[Signal], drives: &[Excitation]| match plan.is_reduced {
+            true => Transfer::Reduced(laws.transfer(signals, drives).matrix()),
+            false => laws.transfer(signals, drives),
+        };
         Ok(Self {
-            transfer: laws.transfer(&signals.list, &excitations)?,
-            term_transfer: laws.transfer(&multiplied, &excitations[..drives])?,
+            transfer: transfer(&signals.list, &excitations[..drives]),
+            from_terms: transfer(&signals.list, &excitations[drives..]),
+            to_terms: transfer(&multiplied, &excitations[..drives]),
+            closed: OnceLock::new(),
+            signals: signals.list,
             laws,
             ports_at,
             port_signals,
@@ -126,26 +140,6 @@ impl Circuit {
             terms,
             gauges,
         })
-    }
-
-    /// From the drives alone to the signals, transposed.
-    pub fn drive_transfer(&self) -> MatRef<'_, f64> {
-        self.transfer.subrows(0, 2 * self.drives)
-    }
-
-    /// Turns gradients by the terms into gradients by the adjustments, column by column. `transfer` has the
-    /// drives' rows first, and `values` are the terms' own.
-    pub fn by_adjustments(&self, transfer: &Matrix, values: &[f64]) -> Matrix {
-        let mut result = Matrix::zeros(self.terms.len(), transfer.ncols());
-        for column in 0..transfer.ncols() {
-            let by_terms = &transfer.col_as_slice(column)[2 * self.drives..];
-            for (sum, own) in result.col_as_slice_mut(column).iter_mut().zip(&self.terms) {
-                for k in 2 * own.start..2 * own.end {
-                    *sum += by_terms[k] * values[k];
-                }
-            }
-        }
-        result
     }
 }
 

@@ -85,9 +85,35 @@ pub(in crate::learning) struct Plan {
     pub adjustments: Vec<Adjustment>,
     /// For each moving tap, the adjustment of its ratio.
     pub taps: Vec<usize>,
+    /// Whether its transfers are written out as matrices.
+    pub is_reduced: bool,
 }
 
+/// A sparse solve costs as much for each node of the grid as so many entries of a matrix over the ports do.
+const ENTRIES_PER_NODE: usize = 120;
+
 impl Plan {
+    /// With no sources yet.
+    pub fn new(
+        grid: Grid,
+        ports: Vec<Place>,
+        first_unaccounted: usize,
+        adjustments: Vec<Adjustment>,
+        taps: Vec<usize>,
+    ) -> Self {
+        let topology = &grid.network().topology;
+        let is_reduced = ports.len().pow(2) < ENTRIES_PER_NODE * topology.nodes() * topology.width;
+        Self {
+            grid,
+            ports,
+            first_unaccounted,
+            source_nodes: Vec::new(),
+            adjustments,
+            taps,
+            is_reduced,
+        }
+    }
+
     pub fn source_input(&self, node: usize) -> usize {
         2 * (self.ports.len() + node)
     }

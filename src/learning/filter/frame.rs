@@ -56,10 +56,10 @@ impl Frame {
         } else {
             track.inputs.clone()
         };
-        inputs.direct.iter().for_each(|&(input, _)| at[input] = inputs.mean[input]);
         for (input, before) in track.expected.iter().enumerate() {
             at[input] += inputs.mean[input] - before;
         }
+        inputs.direct.iter().for_each(|&(input, _)| at[input] = inputs.mean[input]);
         for magnitude in at[plan.sources()].iter_mut().step_by(2) {
             *magnitude = magnitude.clamp(SOURCE_RANGE.0, SOURCE_RANGE.1);
         }
@@ -71,8 +71,8 @@ impl Frame {
         };
 
         let count = inputs.rows.len();
-        let (mut by_drives, mut by_inputs) =
-            (Matrix::zeros(2 * circuit.drives, count), Matrix::zeros(plan.inputs(), count));
+        let (mut by_signals, mut by_inputs) =
+            (Matrix::zeros(2 * circuit.signals.len(), count), Matrix::zeros(plan.inputs(), count));
         let mut rows = Vec::with_capacity(count);
         for (column, &position) in inputs.rows.iter().enumerate() {
             let reading = &slice.readings[position];
@@ -91,14 +91,13 @@ impl Frame {
                 (row.predicted, row.gradient) = (value * scale, gradient.map(|term| term * scale));
                 gauge.add_gradient(
                     &row.gradient,
-                    &circuit.transfer,
-                    by_drives.col_as_slice_mut(column),
+                    by_signals.col_as_slice_mut(column),
                     by_inputs.col_as_slice_mut(column),
                 );
             }
             rows.push(row);
         }
-        let by_drives = linearised.close_gradients(by_drives);
+        let by_drives = linearised.close_gradients(circuit.transfer.back(&by_signals));
         linearised.add_by_inputs(&mut by_inputs, &by_drives);
 
         let mut to_mean = inputs.mean.clone();
@@ -162,7 +161,7 @@ impl Frame {
 
     /// The rows' change by one that is forced upon each signal.
     pub fn by_signals(&self, circuit: &Circuit) -> Matrix {
-        let mut result = Matrix::zeros(circuit.transfer.ncols(), self.rows.len());
+        let mut result = Matrix::zeros(2 * circuit.signals.len(), self.rows.len());
         for (column, row) in self.rows.iter().enumerate() {
             for &(local, feed) in circuit.gauges[row.channel].iter().flat_map(|gauge| &gauge.feeds)
             {
@@ -191,10 +190,7 @@ impl Frame {
     /// The rows' change by each constant while the processes are held. There is room for `further` constants.
     pub fn by_constants(&self, setting: &Setting, further: usize) -> Matrix {
         let (problem, circuit) = (setting.problem, setting.circuit(self.t));
-        let by_adjustments = crate::learning::dense::product(
-            circuit.adjustment_transfer(&self.point.drives).as_ref(),
-            self.by_signals(circuit).as_ref(),
-        );
+        let by_adjustments = circuit.by_adjustments(&self.by_signals(circuit), &self.point.drives);
         let links: Vec<_> = problem.calibration.links().collect();
         let slopes: Vec<_> = self.input_slopes(&self.point.inputs).collect();
         let mut result = Matrix::zeros(problem.constants.len() + further, self.rows.len());

@@ -85,7 +85,11 @@ impl Setting<'_> {
                 (rows + states) * self.columns()
                     + (inputs + self.problem.plan.adjustments.len()).pow(2)
             });
-            8 * (inputs * (inputs + 2 * rows) + (rows + states).pow(2) + rows * states + followed)
+            8 * (self.circuits[slice.switching].loop_size()
+                + 2 * inputs * rows
+                + (rows + states).pow(2)
+                + rows * states
+                + followed)
         };
         let length = (STRETCH_BYTES / slices.iter().map(size).max().unwrap_or(0).max(1)).max(1);
         // The last one, which need not be filtered twice, is a whole one.

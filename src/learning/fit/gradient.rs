@@ -8,8 +8,8 @@
 use num_complex::Complex64;
 
 use crate::learning::{
-    circuit::{Circuit, Feed, Local},
-    dense::{Matrix, add_pair, add_product, add_scaled, column, dot, pair, product, times},
+    circuit::{Circuit, Feed, Local, Pairs},
+    dense::{Matrix, add_pair, add_scaled, dot, pair, product, times},
     filter::{Frame, Setting, Smoothed, Step},
 };
 
@@ -19,8 +19,8 @@ const DIFFERENCE: f64 = 1e-7;
 /// The sums over the snapshots.
 pub(super) struct Gradient {
     by_constants: Vec<f64>,
-    /// For each circuit, the sum of each signal's gradient times each drive.
-    products: Vec<Matrix>,
+    /// For each circuit, what its adjustments act on.
+    pairs: Vec<Pairs>,
     /// For each process, its shocks' squares over their variances, what those should be, and the latter's squares.
     pub shocks: Vec<[f64; 3]>,
     /// For each process, the information on its memory that is to be expected.
@@ -34,9 +34,7 @@ impl Gradient {
         let (problem, circuits) = (setting.problem, setting.circuits.iter());
         Self {
             by_constants: vec![0.0; problem.constants.len()],
-            products: circuits
-                .map(|circuit| Matrix::zeros(circuit.transfer.ncols(), 2 * circuit.drives))
-                .collect(),
+            pairs: circuits.map(Circuit::no_pairs).collect(),
             shocks: vec![[0.0; 3]; problem.processes.len()],
             memories: vec![0.0; problem.processes.len()],
             noise: vec![[0.0; 2]; problem.channels.len()],
@@ -46,7 +44,7 @@ impl Gradient {
     /// The sums over the snapshots of both.
     pub fn and(mut self, other: Self) -> Self {
         add_scaled(&mut self.by_constants, 1.0, &other.by_constants);
-        self.products.iter_mut().zip(other.products).for_each(|(own, other)| *own += other);
+        self.pairs.iter_mut().zip(other.pairs).for_each(|(own, other)| own.0 += other.0);
         add_scaled(self.shocks.as_flattened_mut(), 1.0, other.shocks.as_flattened());
         add_scaled(&mut self.memories, 1.0, &other.memories);
         add_scaled(self.noise.as_flattened_mut(), 1.0, other.noise.as_flattened());
@@ -60,8 +58,8 @@ impl Gradient {
         let (scores, states) = (smoothed.scores.col_as_slice(0), slice.active.len());
         let estimate = step.inputs(smoothed);
 
-        // The columns: a unit of each process, then the way from the point to the estimate.
-        let mut changes = Matrix::zeros(estimate.len(), states + 1);
+        // The columns: a unit of each process, the way from the point to the estimate, and the point itself.
+        let mut changes = Matrix::zeros(estimate.len(), states + 2);
         frame
             .inputs
             .loadings
@@ -70,27 +68,31 @@ impl Gradient {
         changes.col_as_slice_mut(states).copy_from_slice(&estimate);
         add_scaled(changes.col_as_slice_mut(states), -1.0, &frame.point.inputs);
         let mut drives = frame.linearised.drives_by(&changes);
-        let (by_signals, skew) =
-            curvature(setting, frame, &smoothed.coupling, &changes, &circuit.signals_of(&drives));
+        let signals = circuit.transfer.forward(drives.subcols(0, states));
+        let (by_signals, skew) = curvature(setting, frame, &smoothed.coupling, &changes, &signals);
 
-        let mut weights = Matrix::from_fn(scores.len(), states + 1, |row, _| scores[row]);
+        let mut weights = Matrix::zeros(scores.len(), states + 2);
         weights.subcols_mut(0, states).copy_from(-&smoothed.coupling);
-        let gradients = product(frame.by_signals(circuit).as_ref(), weights.as_ref());
-        add_scaled(drives.col_as_slice_mut(states), 1.0, &frame.point.drives);
-        let products = &mut self.products[slice.switching];
-        add_product(products, 1.0, gradients.as_ref(), drives.transpose());
-        add_product(products, -1.0, by_signals.as_ref(), column(&frame.point.drives).transpose());
+        weights.col_as_slice_mut(states).copy_from_slice(scores);
+        let mut gradients = product(frame.by_signals(circuit).as_ref(), weights.as_ref());
+        add_scaled(gradients.col_as_slice_mut(states + 1), -1.0, by_signals.col_as_slice(0));
+        for column in [states, states + 1] {
+            add_scaled(drives.col_as_slice_mut(column), 1.0, &frame.point.drives);
+        }
+        circuit.add_pairs(&mut self.pairs[slice.switching], &gradients, &drives);
 
         let mut by_inputs = times(frame.by_inputs.as_ref(), scores);
         add_scaled(&mut by_inputs, -1.0, &skew);
         for (input, constant, slope) in frame.input_slopes(&estimate) {
             self.by_constants[constant] += slope * by_inputs[input];
         }
-        let coupled = product(frame.by_inputs.as_ref(), smoothed.coupling.as_ref());
         for &(port, constant, _) in &frame.inputs.ratios {
-            self.by_constants[constant] -= (0..states)
-                .map(|state| coupled[(2 * port + 1, state)] * changes[(2 * port, state)])
-                .sum::<f64>();
+            let by_reactive: Vec<f64> = frame.by_inputs.row(2 * port + 1).iter().copied().collect();
+            for &(_, state, factor) in frame.inputs.loadings.iter().filter(|own| own.0 == 2 * port)
+            {
+                self.by_constants[constant] -=
+                    factor * dot(&by_reactive, smoothed.coupling.col_as_slice(state));
+            }
         }
         for (k, row) in frame.rows.iter().enumerate() {
             let meter = &problem.meters[row.channel];
@@ -161,15 +163,10 @@ impl Gradient {
     /// The gradient by each constant.
     pub fn total(&self, setting: &Setting) -> Vec<f64> {
         let (problem, mut total) = (setting.problem, self.by_constants.clone());
-        for (circuit, products) in setting.circuits.iter().zip(&self.products) {
-            let by_terms =
-                circuit.transfer.subrows(2 * circuit.drives, circuit.term_transfer.ncols());
-            let weighted = product(products.transpose(), by_terms.transpose());
+        for (circuit, pairs) in setting.circuits.iter().zip(&self.pairs) {
+            let by_adjustments = circuit.differentiate(pairs);
             for (adjustment, constant) in problem.calibration.links() {
-                let terms = &circuit.terms[adjustment];
-                let parts = (2 * terms.start..2 * terms.end)
-                    .map(|k| dot(weighted.col_as_slice(k), circuit.term_transfer.col_as_slice(k)));
-                total[constant] += parts.sum::<f64>();
+                total[constant] += by_adjustments[adjustment];
             }
         }
         for (process, [square, seen, _]) in problem.processes.iter().zip(&self.shocks) {
@@ -263,8 +260,7 @@ fn curvature(
             }
         }
     }
-    let by_drives =
-        frame.linearised.close_gradients(product(circuit.drive_transfer(), by_signals.as_ref()));
+    let by_drives = frame.linearised.close_gradients(circuit.transfer.back(&by_signals));
     frame.linearised.add_by_signals(&mut by_signals, &by_drives);
     frame.linearised.add_by_inputs(&mut by_inputs, &by_drives);
     (by_signals, by_inputs.col_as_slice(0).to_vec())

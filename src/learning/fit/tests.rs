@@ -23,6 +23,15 @@ fn settled(ascent: &mut Ascent, mut state: State) -> (Trial, Vec<f64>) {
 
 #[test]
 fn the_gradient_is_that_of_the_marginal_likelihood() {
+    let [reduced, sparse] = [true, false].map(checked_likelihood);
+    assert!(
+        (reduced - sparse).abs() < 1e-6,
+        "{reduced} on the reduced circuit, {sparse} on the sparse one"
+    );
+}
+
+/// The log-likelihood at the priors, once its gradient has been compared with differences.
+fn checked_likelihood(is_reduced: bool) -> f64 {
     let grid = crate::feeders::ieee34();
     let metering = Metering::builder(&grid)
         .metered([806, 824, 832, 888, 846, 838])
@@ -33,7 +42,8 @@ fn the_gradient_is_that_of_the_marginal_likelihood() {
     let run = simulate::History::new(&metering).snapshots(6).run().unwrap();
     let history = History::new(&metering, &run.snapshots, &[]).unwrap();
     let records = Records::new(&metering, Tolerances::default());
-    let problem = Problem::new(&records, &Corrections::default(), &history, None).unwrap();
+    let mut problem = Problem::new(&records, &Corrections::default(), &history, None).unwrap();
+    problem.plan.is_reduced = is_reduced;
     let timeline = Timeline::new(&problem, &history, |_| &[], None);
     let (prior, constants) = (problem.constants.prior().unwrap(), &problem.constants);
     let noise = Noise { channels: vec![0.0; problem.channels.len()], classes: Default::default() };
@@ -76,4 +86,5 @@ fn the_gradient_is_that_of_the_marginal_likelihood() {
             gradient[k]
         );
     }
+    centre.information.log_likelihood
 }

@@ -143,7 +143,7 @@ impl Spread {
         sums: impl ExactSizeIterator<Item = &'a [Option<&'a Probe>]>,
     ) -> Matrix {
         let mut result = Matrix::zeros(self.covariance.nrows(), sums.len());
-        let mut by_drives = Matrix::zeros(circuit.transfer.nrows(), sums.len());
+        let mut by_drives = Matrix::zeros(2 * circuit.excitations.len(), sums.len());
         let mut needs_flow = false;
         for (column, probes) in sums.enumerate() {
             for Probe { gauge, transfer } in probes.iter().flatten() {
@@ -151,25 +151,24 @@ impl Spread {
                     .map(|k| dot(transfer.col_as_slice(k), &point.drives))
                     .collect();
                 let gradient = gauge.read(&gauge.local(&signals, &point.inputs), 0.0).1;
-                gauge.add_gradient(
-                    &gradient,
-                    transfer,
-                    by_drives.col_as_slice_mut(column),
-                    result.col_as_slice_mut(column),
-                );
+                let mut by_signals = vec![0.0; signals.len()];
+                gauge.add_gradient(&gradient, &mut by_signals, result.col_as_slice_mut(column));
+                for (k, factor) in by_signals.into_iter().enumerate() {
+                    add_scaled(
+                        by_drives.col_as_slice_mut(column),
+                        factor,
+                        transfer.col_as_slice(k),
+                    );
+                }
                 needs_flow |= !signals.is_empty();
             }
         }
         if needs_flow {
-            let direct = circuit.by_adjustments(&by_drives, &circuit.term_values(&point.drives));
+            let (by_drives, by_terms) = by_drives.split_at_row(2 * circuit.drives);
+            let direct = circuit.weigh_terms(by_terms, &point.drives);
             result.subrows_mut(plan.inputs(), direct.nrows()).copy_from(&direct);
             let response = self.response.get_or_init(|| response(plan, circuit, point));
-            add_product(
-                &mut result,
-                1.0,
-                response.as_ref(),
-                by_drives.subrows(0, 2 * circuit.drives),
-            );
+            add_product(&mut result, 1.0, response.as_ref(), by_drives);
         }
         result
     }
@@ -195,10 +194,9 @@ fn response(plan: &Plan, circuit: &Circuit, point: &Point) -> Matrix {
         linearised.close_gradients(Matrix::identity(2 * circuit.drives, 2 * circuit.drives));
     let mut response = Matrix::zeros(plan.inputs() + plan.adjustments.len(), closed.ncols());
     linearised.add_by_inputs(&mut response, &closed);
-    let mut by_signals = Matrix::zeros(circuit.transfer.ncols(), closed.ncols());
+    let mut by_signals = Matrix::zeros(2 * circuit.signals.len(), closed.ncols());
     linearised.add_by_signals(&mut by_signals, &closed);
-    let by_adjustments =
-        product(circuit.adjustment_transfer(&point.drives).as_ref(), by_signals.as_ref());
+    let by_adjustments = circuit.by_adjustments(&by_signals, &point.drives);
     response.subrows_mut(plan.inputs(), plan.adjustments.len()).copy_from(&by_adjustments);
     response
 }
@@ -211,7 +209,7 @@ impl Probe {
             Gauge::new((&circuit.laws, &circuit.ports_at), sensor, usize::MAX, &mut signals)
         };
         let gauges: Vec<_> = sensors.iter().map(gauge).collect::<Result<_>>()?;
-        let all = circuit.laws.transfer(&signals.list, &circuit.excitations)?;
+        let all = circuit.laws.transfer(&signals.list, &circuit.excitations).matrix();
         let probe = |mut gauge: Gauge| {
             let mut own = Vec::new();
             for (_, feed) in &mut gauge.feeds {

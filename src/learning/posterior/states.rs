@@ -10,8 +10,8 @@ use crate::{
     grid::{End, Grid},
     jacobian::{GridState, variables::Layout},
     learning::{
-        circuit::{Point, Signal},
-        dense::{Matrix, pair, times},
+        circuit::{Point, Signal, Transfer},
+        dense::{column, pair},
         filter::Setting,
     },
     metering::meter::Terminal,
@@ -23,7 +23,7 @@ const TAP_RESOLUTION: f64 = 1e-4;
 /// The state at each point, on the calibrated grid with that snapshot's switches and taps.
 pub(super) fn states(setting: &Setting, points: &[Point]) -> Result<Vec<GridState>> {
     let (problem, plan) = (setting.problem, &setting.problem.plan);
-    let mut expansions: Vec<(Matrix, Arc<Vec<u8>>)> = Vec::new();
+    let mut expansions: Vec<(Transfer, Arc<Vec<u8>>)> = Vec::new();
     for circuit in setting.circuits {
         let topology = circuit.laws.topology();
         let mut injecting = vec![0; topology.buses()];
@@ -39,7 +39,7 @@ pub(super) fn states(setting: &Setting, points: &[Point]) -> Result<Vec<GridStat
             );
         }
         expansions.push((
-            circuit.laws.transfer(&signals, &circuit.excitations[..circuit.drives])?,
+            circuit.laws.transfer(&signals, &circuit.excitations[..circuit.drives]),
             Arc::new(injecting),
         ));
     }
@@ -77,9 +77,9 @@ pub(super) fn states(setting: &Setting, points: &[Point]) -> Result<Vec<GridStat
         let grid = &grids[&key];
         let (topology, rebase) =
             (&grid.network().topology, plan.grid.network().base_kva / grid.network().base_kva);
-        let (layout, signals) = (Layout::of(topology), times(transfer.transpose(), &point.drives));
-        let mut state: Vec<Complex64> =
-            (0..layout.first_power).map(|k| pair(&signals, k)).collect();
+        let (layout, signals) = (Layout::of(topology), transfer.forward(column(&point.drives)));
+        let signals = signals.col_as_slice(0);
+        let mut state: Vec<Complex64> = (0..layout.first_power).map(|k| pair(signals, k)).collect();
         state.resize(layout.stride, Complex64::ZERO);
         let port =
             |bus: usize, slot: usize| layout.first_power + bus * topology.ports_per_bus + slot;
@@ -94,7 +94,7 @@ pub(super) fn states(setting: &Setting, points: &[Point]) -> Result<Vec<GridStat
             .flat_map(|&(bus, _)| (0..topology.width).map(move |phase| (bus as usize, phase)));
         for (k, (bus, phase)) in nodes.enumerate() {
             state[port(bus, phase)] =
-                state[bus * topology.width + phase] * pair(&signals, layout.first_power + k).conj();
+                state[bus * topology.width + phase] * pair(signals, layout.first_power + k).conj();
         }
         state[layout.first_current..].iter_mut().for_each(|value| *value *= rebase);
         states.push(GridState::new(grid.clone(), injecting.clone(), Arc::new(state), 0));

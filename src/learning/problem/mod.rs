@@ -197,8 +197,7 @@ impl Problem {
         };
         let meters = history.channels.iter().zip(inputs).map(meter).collect();
         let ports = customers.iter().map(|customer| customer.place.clone()).collect();
-        let plan =
-            Plan { grid, ports, first_unaccounted, source_nodes: Vec::new(), adjustments, taps };
+        let plan = Plan::new(grid, ports, first_unaccounted, adjustments, taps);
         let held = calibration.unseen_constants(&plan, &history.channels, &customers);
         let mut problem = Self {
             plan,

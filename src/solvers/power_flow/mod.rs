@@ -2,7 +2,7 @@
 
 mod demand;
 mod holds;
-mod lu;
+
 mod newton;
 mod radial;
 mod reactive;

@@ -5,13 +5,14 @@
 
 use num_complex::Complex64;
 
-use super::{PowerFlow, demand::across, holds::Holds, lu::SparseLu};
+use super::{PowerFlow, demand::across, holds::Holds};
 use crate::{
     grid::{
         matrix::{self, IDENTITY, ONE, PhaseMatrix, ZERO},
         network::{NONE, Network},
     },
     metering::slots,
+    solvers::lu::SparseLu,
 };
 
 /// A link with a larger admittance, in pu, would swamp the others at its buses with its rounding.

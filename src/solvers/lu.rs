@@ -11,7 +11,8 @@ use faer::{
 };
 
 /// The matrix and its factors. Each filling must [`push`](Self::push) the same places in the same order.
-pub(super) struct SparseLu {
+#[derive(Clone)]
+pub(crate) struct SparseLu {
     size: usize,
     /// `(column, row)` of each entry of the first filling.
     places: Vec<(usize, usize)>,
@@ -40,6 +41,10 @@ impl SparseLu {
             column_order: identity(),
             factors: simplicial::SimplicialLu::new(),
         }
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
     }
 
     /// Adds to an entry.
@@ -116,6 +121,86 @@ impl SparseLu {
             MemStack::new(&mut MemBuffer::new(scratch)),
         );
     }
+
+    /// The same for `N` right-hand sides that lie side by side, with the matrix or its transpose. `work` is as long.
+    #[inline(always)]
+    pub fn solve_lanes<const N: usize>(
+        &self,
+        sides: &mut [[f64; N]],
+        work: &mut [[f64; N]],
+        is_transposed: bool,
+    ) {
+        let (rows, columns) = (&self.row_order[0], &self.column_order[0]);
+        let (taken, given) = if is_transposed { (columns, rows) } else { (rows, columns) };
+        work.iter_mut().zip(taken).for_each(|(value, &from)| *value = sides[from]);
+        // The diagonal comes first in a column of the lower factor, and last in one of the upper.
+        let (lower, upper) = (self.factors.l_factor_unsorted(), self.factors.u_factor_unsorted());
+        let below = |j: usize| (&lower.row_idx_of_col_raw(j)[1..], &lower.val_of_col(j)[1..]);
+        let above = |j: usize| {
+            let (rows, values) = (upper.row_idx_of_col_raw(j), upper.val_of_col(j));
+            ((&rows[..rows.len() - 1], values), values[values.len() - 1].recip())
+        };
+        if is_transposed {
+            for j in 0..self.size {
+                let (column, scale) = above(j);
+                gather(work, j, column, scale);
+            }
+            for j in (0..self.size).rev() {
+                gather(work, j, below(j), 1.0);
+            }
+        } else {
+            for j in 0..self.size {
+                scatter(work, j, below(j), 1.0);
+            }
+            for j in (0..self.size).rev() {
+                let (column, scale) = above(j);
+                scatter(work, j, column, scale);
+            }
+        }
+        work.iter().zip(given).for_each(|(value, &to)| sides[to] = *value);
+    }
+}
+
+/// Scales one unknown, and takes its column from the others.
+#[inline(always)]
+fn scatter<const N: usize>(
+    work: &mut [[f64; N]],
+    j: usize,
+    (rows, values): (&[usize], &[f64]),
+    scale: f64,
+) {
+    let mut own = work[j];
+    for part in &mut own {
+        *part *= scale;
+    }
+    work[j] = own;
+    for (&row, value) in rows.iter().zip(values) {
+        let other = &mut work[row];
+        for k in 0..N {
+            other[k] -= value * own[k];
+        }
+    }
+}
+
+/// Takes the others from one unknown by its column, and scales it.
+#[inline(always)]
+fn gather<const N: usize>(
+    work: &mut [[f64; N]],
+    j: usize,
+    (rows, values): (&[usize], &[f64]),
+    scale: f64,
+) {
+    let mut own = work[j];
+    for (&row, value) in rows.iter().zip(values) {
+        let other = &work[row];
+        for k in 0..N {
+            own[k] -= value * other[k];
+        }
+    }
+    for part in &mut own {
+        *part *= scale;
+    }
+    work[j] = own;
 }
 
 fn permutation([order, inverse]: &[Vec<usize>; 2]) -> PermRef<'_, usize> {
