@@ -27,8 +27,8 @@ pub(super) fn add_product(sum: &mut Matrix, factor: f64, left: MatRef<f64>, righ
     matmul(sum.as_mut(), Accum::Add, left, right, factor, Par::Seq);
 }
 
-/// Adds `rowsᵀ·rows` to the lower triangle.
-pub(super) fn add_gram(sum: &mut Matrix, rows: MatRef<f64>) {
+/// Adds `factor·rowsᵀ·rows` to the lower triangle.
+pub(super) fn add_gram(sum: &mut Matrix, factor: f64, rows: MatRef<f64>) {
     for_all(column_blocks(sum, BLOCK), |(first, columns)| {
         let (own, below) = rows.subcols(first, rows.ncols() - first).split_at_col(columns.ncols());
         let (diagonal, rest) = columns.split_at_row_mut(first).1.split_at_row_mut(own.ncols());
@@ -41,10 +41,10 @@ pub(super) fn add_gram(sum: &mut Matrix, rows: MatRef<f64>) {
             whole,
             own,
             whole,
-            1.0,
+            factor,
             Par::Seq,
         );
-        matmul(rest, Accum::Add, below.transpose(), own, 1.0, Par::Seq);
+        matmul(rest, Accum::Add, below.transpose(), own, factor, Par::Seq);
     });
 }
 

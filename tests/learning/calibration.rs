@@ -120,3 +120,25 @@ fn a_long_history_does_not_push_a_ratio_that_the_supply_hides() {
         assert_eq!(learned.findings(), []);
     }
 }
+
+/// The simulated loads follow no model that learning assumes, and what that misses is the same in every week.
+#[test]
+fn intervals_hold_over_long_histories_and_the_records_stay_clean() {
+    let mut loads = Errors::default();
+    for seed in 1..=6 {
+        let grid = simulate::RandomFeeder::new(16).seed(seed).build().unwrap();
+        let metering = Metering::builder(&grid)
+            .unmetered(grid.loads().iter().skip(3).step_by(4).map(|load| &load.place))
+            .sensors(grid.buses().iter().step_by(3).map(|bus| Sensor::voltage(&bus.id)))
+            .sensors(Sensor::power(&grid.sources()[0].bus))
+            .build()
+            .unwrap();
+        let history = simulate::History::new(&metering).errors(Tolerances::default());
+        let run = history.snapshots(2016).seed(seed).run().unwrap();
+        let learned = learn(&metering, &run);
+        assert_eq!(learned.findings(), []);
+        loads.0.extend(Errors::of_loads(&metering, learned.estimate().snapshots(), &run.truth).0);
+    }
+    println!("loads over twelve weeks: {:.1} %", loads.coverage());
+    assert!((92.0..=98.0).contains(&loads.coverage()));
+}

@@ -166,7 +166,10 @@ impl<'a> Constants<'a> {
                 grid.branch_buses(fixed.branch).map(|bus| grid.buses()[bus].nominal_kv);
             // One between equal voltages is a regulator, and so a candidate in any case.
             let unseen = (from_kv == to_kv).then_some((0.0, 2.0 * LEAST_TAP_SPREAD));
-            let (gain, sigma) = fixed.wander.shown(LEAST_TAP_SPREAD / 2.0).or(unseen)?;
+            let (gain, sigma) = fixed
+                .wander
+                .shown(LEAST_TAP_SPREAD / 2.0, self.case.setting.timeline.weight)
+                .or(unseen)?;
             let (kind, name) = (
                 FindingKind::MovingTap,
                 &self.case.setting.problem.calibration.branch_names[fixed.branch],

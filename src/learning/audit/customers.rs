@@ -94,7 +94,9 @@ impl<'a> Customers<'a> {
             let name = problem.customers[host].name.clone();
             let (subjects, says) =
                 (vec![subject(kind, &name)], format!("unaccounted consumption at bus {name}"));
-            if let Some((gain, sigma)) = wander.shown(USUAL_VARIATION * LEAST_SHARE * usual) {
+            if let Some((gain, sigma)) = wander
+                .shown(USUAL_VARIATION * LEAST_SHARE * usual, self.case.setting.timeline.weight)
+            {
                 let size = (sigma / USUAL_VARIATION).max(usual);
                 let column = Column::Variance {
                     gain,

@@ -371,10 +371,11 @@ pub(super) fn of_customers(
     for (port, (customer, model)) in problem.customers.iter().zip(&problem.load_models).enumerate()
     {
         let powers = || {
-            posterior
-                .active_powers
-                .iter()
-                .map(|powers| powers[port].map(|part| f64::from(part) * base_kva))
+            let both = posterior.active_powers.iter().zip(&posterior.power_variances);
+            both.map(|(powers, variances)| {
+                [f64::from(powers[port]), variances[2 * port].max(0.0).sqrt()]
+                    .map(|part| part * base_kva)
+            })
         };
         let (kind, found) = if port >= problem.plan.first_unaccounted {
             let sigma = model.size

@@ -92,6 +92,7 @@ impl<'a> Switches<'a> {
             let timeline = Timeline {
                 slices: sample().map(|t| timeline.slices[t].clone()).collect(),
                 switchings: timeline.switchings.clone(),
+                weight: 1.0,
             };
             let tracks: Vec<_> = sample().map(|t| tracks[t].clone()).collect();
             let (setting, mut ranked) =
@@ -153,7 +154,7 @@ impl<'a> Switches<'a> {
 
     /// What is toggled in a snapshot, as it is or under a target.
     fn state<'b>(&'b self, t: usize, target: Option<&'b Target>) -> &'b [Toggle] {
-        let Timeline { slices, switchings } = self.setting.timeline;
+        let Timeline { slices, switchings, .. } = self.setting.timeline;
         target.map_or(&switchings[slices[t].switching], |target| &target.toggles)
     }
 
@@ -223,7 +224,8 @@ impl Family for Switches<'_> {
                 .iter()
                 .map(|row| row.scale * target.changes[frame.t][row.position])
                 .collect();
-            target.evidence[frame.t] = along(smoothed, &change);
+            target.evidence[frame.t] =
+                along(smoothed, &change).map(|own| self.setting.timeline.weight * own);
         }
     }
 

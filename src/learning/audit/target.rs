@@ -30,7 +30,7 @@ impl Target {
         if targets.is_empty() {
             return Vec::new();
         }
-        let (problem, Timeline { slices, switchings }) = (setting.problem, setting.timeline);
+        let (problem, Timeline { slices, switchings, .. }) = (setting.problem, setting.timeline);
         let circuit = |toggles: &[Toggle]| {
             let sensors = problem.channels.iter().map(|channel| &channel.sensor);
             Circuit::new(plan, values, toggles, sensors).ok()

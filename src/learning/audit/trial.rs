@@ -158,5 +158,5 @@ fn stretch(fit: &Fit, change: &Change) -> f64 {
             );
         }
     }
-    rows * factor.abs().ln()
+    fit.timeline.weight * rows * factor.abs().ln()
 }

@@ -22,8 +22,8 @@ impl Wander {
         self.curvature += curvature;
     }
 
-    /// The rise of the log-likelihood, and the sigma of the variation, if that is more than the `least`.
-    pub fn shown(&self, least: f64) -> Option<(f64, f64)> {
+    /// The rise of the log-likelihood with its `weight`, and the sigma of the variation, if that is more than the `least`.
+    pub fn shown(&self, least: f64, weight: f64) -> Option<(f64, f64)> {
         let shown = self.sums.iter().filter(|[score, information]| {
             *information > 0.0 && *score > information * least * least
         });
@@ -31,7 +31,7 @@ impl Wander {
             {
                 // That of so many equal Gaussians whose variances are too small by this share.
                 let (count, share) = (self.curvature.powi(2) / information, score / self.curvature);
-                (count / 2.0 * (share - share.ln_1p()), (score / information).sqrt())
+                (weight * count / 2.0 * (share - share.ln_1p()), (score / information).sqrt())
             }
         });
         shown.max_by(|one, other| one.0.total_cmp(&other.0))

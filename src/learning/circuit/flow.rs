@@ -196,7 +196,7 @@ impl Circuit {
     /// The numbers that a linearisation holds, roughly.
     pub fn loop_size(&self) -> usize {
         match self.transfer {
-            Transfer::Reduced(_) => (2 * self.drives).pow(2),
+            Transfer::Reduced(_) => 2 * (2 * self.drives).pow(2),
             Transfer::Sparse(..) => 16 * self.laws.entries.0.len(),
         }
     }

@@ -2,8 +2,6 @@
 //!
 //! An adjustment adds its terms to the laws, each in proportion to the voltage or current that it multiplies.
 
-use faer::MatRef;
-
 use super::{Circuit, Transfer};
 use crate::learning::dense::{Matrix, add_product, column, dot, product};
 
@@ -13,13 +11,14 @@ use crate::learning::dense::{Matrix, add_product, column, dot, product};
 pub(in crate::learning) struct Pairs(pub Matrix);
 
 impl Circuit {
-    /// The gradients by the adjustments, at some drives that are held, of each column of gradients by the terms.
-    pub fn weigh_terms(&self, by_terms: MatRef<f64>, drives: &[f64]) -> Matrix {
+    /// The gradients by the adjustments, at some drives that are held, of the gradients by the terms with which
+    /// each column ends.
+    pub fn weigh_terms(&self, by_terms: &Matrix, drives: &[f64]) -> Matrix {
         let values = self.to_terms.forward(column(drives));
-        let (values, mut parts) = (values.col_as_slice(0), vec![0.0; by_terms.nrows()]);
+        let values = values.col_as_slice(0);
         let mut result = Matrix::zeros(self.terms.len(), by_terms.ncols());
-        for (column, by_terms) in by_terms.col_iter().enumerate() {
-            faer::ColMut::from_slice_mut(&mut parts).copy_from(by_terms);
+        for column in 0..by_terms.ncols() {
+            let parts = &by_terms.col_as_slice(column)[by_terms.nrows() - values.len()..];
             for (sum, own) in result.col_as_slice_mut(column).iter_mut().zip(&self.terms) {
                 for k in 2 * own.start..2 * own.end {
                     *sum += parts[k] * values[k];
@@ -33,9 +32,9 @@ impl Circuit {
     pub fn by_adjustments(&self, by_signals: &Matrix, drives: &[f64]) -> Matrix {
         match &self.from_terms {
             Transfer::Reduced(matrix) => {
-                product(self.weigh_terms(matrix.as_ref(), drives).as_ref(), by_signals.as_ref())
+                product(self.weigh_terms(matrix, drives).as_ref(), by_signals.as_ref())
             }
-            sparse => self.weigh_terms(sparse.back(by_signals).as_ref(), drives),
+            sparse => self.weigh_terms(&sparse.back(by_signals), drives),
         }
     }
 

@@ -89,7 +89,7 @@ impl Update {
 
         let with_states = product(frame.by_states.transpose(), covariance.as_ref());
         let mut innovations = product(with_states.as_ref(), frame.by_states.as_ref());
-        add_gram(&mut innovations, frame.by_direct_noise().as_ref());
+        add_gram(&mut innovations, 1.0, frame.by_direct_noise().as_ref());
         frame.rows.iter().enumerate().for_each(|(k, row)| innovations[(k, k)] += row.variance);
         let (whitener, log_determinant) = whitener(&innovations)?;
         let gain = product(whitener.as_ref(), with_states.as_ref());

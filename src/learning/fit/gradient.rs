@@ -41,13 +41,13 @@ impl Gradient {
         }
     }
 
-    /// The sums over the snapshots of both.
-    pub fn and(mut self, other: Self) -> Self {
-        add_scaled(&mut self.by_constants, 1.0, &other.by_constants);
-        self.pairs.iter_mut().zip(other.pairs).for_each(|(own, other)| own.0 += other.0);
-        add_scaled(self.shocks.as_flattened_mut(), 1.0, other.shocks.as_flattened());
-        add_scaled(&mut self.memories, 1.0, &other.memories);
-        add_scaled(self.noise.as_flattened_mut(), 1.0, other.noise.as_flattened());
+    /// With the sums over further snapshots, which have a weight.
+    pub fn and(mut self, other: Self, weight: f64) -> Self {
+        add_scaled(&mut self.by_constants, weight, &other.by_constants);
+        self.pairs.iter_mut().zip(other.pairs).for_each(|(own, other)| own.0 += weight * other.0);
+        add_scaled(self.shocks.as_flattened_mut(), weight, other.shocks.as_flattened());
+        add_scaled(&mut self.memories, weight, &other.memories);
+        add_scaled(self.noise.as_flattened_mut(), weight, other.noise.as_flattened());
         self
     }
 

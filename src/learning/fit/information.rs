@@ -15,6 +15,7 @@ const HELD_SNAPSHOTS: usize = 16;
 /// Fills in the rows' change by some further constants, which follow the problem's own.
 pub(in crate::learning) type Probes<'a> = (usize, &'a (dyn Fn(&Frame, &mut Matrix) + Sync));
 
+/// All of it has the timeline's weight.
 pub(in crate::learning) struct Information {
     pub log_likelihood: f64,
     /// The snapshots whose powers are far beyond what the grid can carry.
@@ -47,6 +48,7 @@ impl Information {
 
     /// Adds the next snapshots. With no constants it only adds up the likelihood.
     pub fn add(&mut self, setting: &Setting, steps: &[Step], probes: Option<Probes>) {
+        let weight = setting.timeline.weight;
         for steps in steps.chunks(HELD_SNAPSHOTS) {
             let mut surprises = Vec::new();
             for Step { frame, update, .. } in steps {
@@ -55,7 +57,7 @@ impl Information {
                 self.means = update.predict(&self.means);
                 let own = update.absorb(&mut self.means, column(&frame.innovations));
                 let own = own.col_as_slice(0);
-                self.log_likelihood -= (update.log_determinant + dot(own, own)) / 2.0;
+                self.log_likelihood -= weight * (update.log_determinant + dot(own, own)) / 2.0;
                 surprises.extend_from_slice(own);
             }
             if self.changes.is_empty() {
@@ -79,8 +81,8 @@ impl Information {
                     filled += own.nrows();
                 }
             });
-            add_product(&mut self.gradient, 1.0, rows.transpose(), column(&surprises));
-            add_gram(&mut self.matrix, rows.as_ref());
+            add_product(&mut self.gradient, weight, rows.transpose(), column(&surprises));
+            add_gram(&mut self.matrix, weight, rows.as_ref());
         }
     }
 }

@@ -268,7 +268,8 @@ impl Ascent<'_, '_> {
                 / 2.0;
         for (slice, track) in timeline.slices.iter().zip(&state.tracks) {
             for (&process, swell) in slice.active.iter().zip(&track.swell) {
-                objective -= problem.processes[process].tails.unwrap_or(0.0)
+                objective -= timeline.weight
+                    * problem.processes[process].tails.unwrap_or(0.0)
                     * (swell.ln() + 1.0 / swell - 1.0)
                     / 2.0;
             }
@@ -287,9 +288,9 @@ impl Ascent<'_, '_> {
         };
         trial.pass.backward(&setting, track, |_, _, track| tracks.push(track))?;
         tracks.reverse();
-        let [first, rest @ ..] =
-            sums.map(|own| own.into_inner().unwrap_or_else(PoisonError::into_inner));
-        Ok((rest.into_iter().fold(first, Gradient::and), tracks))
+        let sums = sums.map(|own| own.into_inner().unwrap_or_else(PoisonError::into_inner));
+        let add = |sum: Gradient, own| sum.and(own, self.timeline.weight);
+        Ok((sums.into_iter().fold(Gradient::new(&setting), add), tracks))
     }
 
     fn prior_gradient(&self, values: &[f64]) -> Vec<f64> {
@@ -350,7 +351,7 @@ impl Ascent<'_, '_> {
 
     fn climb(&mut self, state: State, most_passes: usize, to_beat: f64) -> Result<Summit> {
         let readings: usize = self.timeline.slices.iter().map(|slice| slice.readings.len()).sum();
-        let worthwhile = WORTHWHILE[0] + WORTHWHILE[1] * readings as f64;
+        let worthwhile = WORTHWHILE[0] + WORTHWHILE[1] * self.timeline.weight * readings as f64;
         let left = LEFT[0] + LEFT[1] * self.problem.constants.len() as f64;
         let (mut length, mut last_step, mut rise) = (STEP, None::<(Vec<f64>, f64)>, f64::INFINITY);
         let (mut best, mut calm, mut setbacks) = (self.filter(state, true)?, 0, 0);

@@ -3,6 +3,7 @@
 //! The smoother is followed along each column of a root of the constants' covariance. What the estimate moves
 //! along them adds to every variance, and is the same error in every snapshot, so it does not average away.
 
+mod held;
 mod screening;
 mod spread;
 mod states;
@@ -18,6 +19,7 @@ use rustc_hash::FxHashMap;
 
 pub(super) use self::screening::suspects;
 use self::{
+    held::Held,
     screening::Check,
     spread::{Probe, Spread},
     totals::Totals,
@@ -81,11 +83,13 @@ pub(super) struct Posterior {
     points: Vec<Point>,
     checks: Vec<Vec<Check>>,
     surprises: Vec<(f64, usize)>,
-    /// For each snapshot and customer, the estimate of its active power before any limit, and its sigma.
-    pub active_powers: Vec<Vec<[f32; 2]>>,
-    /// Each stretch with the knowledge before it and the hindsight after it, and the spreads of one.
+    /// For each snapshot and customer, the estimate of its active power before any limit.
+    pub active_powers: Vec<Vec<f32>>,
+    /// For each snapshot, the variances of the customers' powers. They are asked for the most, and in any order.
+    pub power_variances: Vec<Vec<f64>>,
+    /// Each stretch with the knowledge before it and the hindsight after it.
     stretches: Vec<(Range<usize>, Knowledge, Option<Hindsight>)>,
-    held: Mutex<(usize, Arc<Vec<Spread>>)>,
+    held: Mutex<Held>,
     probes: Mutex<Probes>,
     /// The covariance of the customers' powers, summed over all snapshots.
     totals: OnceLock<Option<Matrix>>,
@@ -148,23 +152,15 @@ impl Posterior {
             );
             watch(steps.len())
         })?;
-        let (mut points, mut checks, mut active_powers, mut held) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let (mut points, mut checks, mut held) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut active_powers, mut power_variances) = (Vec::new(), Vec::new());
         let (base_kva, first_end) = (problem.plan.grid.network().base_kva, pass.stretches[0].0.end);
         let spread = |step: &Step, smoothed: &Smoothed| Spread::new(&setting, step, smoothed);
         let later = pass.backward(&setting, spread, |step, smoothed, (spread, mut estimate)| {
             let t = step.frame.t;
-            let inputs = (0..problem.customers.len()).map(|port| 2 * port);
-            active_powers.push(
-                inputs
-                    .map(|input| {
-                        [
-                            estimate[input] as f32,
-                            spread.covariance[(input, input)].max(0.0).sqrt() as f32,
-                        ]
-                    })
-                    .collect(),
-            );
+            let inputs = || 0..problem.plan.source_input(0);
+            active_powers.push(inputs().step_by(2).map(|input| estimate[input] as f32).collect());
+            power_variances.push(inputs().map(|input| spread.covariance[(input, input)]).collect());
             let unread = (0..problem.customers.len())
                 .filter(|port| !solved.timeline.slices[t].is_read[2 * port]);
             let limits = unread.map(|port| {
@@ -193,6 +189,7 @@ impl Posterior {
         points.reverse();
         checks.reverse();
         active_powers.reverse();
+        power_variances.reverse();
         held.reverse();
         let stretches = pass
             .stretches
@@ -201,13 +198,14 @@ impl Posterior {
             .map(|((range, before), later)| (range, before, later))
             .collect();
         let (held, probes, totals) =
-            (Mutex::new((0, Arc::new(held))), Mutex::default(), OnceLock::new());
+            (Mutex::new(Held::new(held)), Mutex::default(), OnceLock::new());
         Ok(Self {
             solved,
             points,
             checks,
             surprises,
             active_powers,
+            power_variances,
             stretches,
             held,
             probes,
@@ -215,21 +213,17 @@ impl Posterior {
         })
     }
 
-    /// The spreads of the stretch that has a snapshot, and that one's position among them.
-    fn spreads(&self, t: usize) -> Result<(Arc<Vec<Spread>>, usize)> {
+    fn spread(&self, t: usize) -> Result<Arc<Spread>> {
         let index = self.stretches.partition_point(|stretch| stretch.0.end <= t);
         let (range, before, later) = &self.stretches[index];
-        let mut held = self.held.lock().unwrap_or_else(PoisonError::into_inner);
-        if held.0 != index {
-            *held = (usize::MAX, Arc::default());
+        self.held.lock().unwrap_or_else(PoisonError::into_inner).get(t, range.start, || {
             let (setting, mut spreads) = (self.solved.setting(), Vec::new());
             let steps = setting.filter(range.clone(), &mut before.clone())?;
             let spread = |step: &Step, smoothed: &Smoothed| Spread::new(&setting, step, smoothed).0;
             setting.smooth(&steps, &mut later.clone(), spread, |_, _, own| spreads.push(own));
             spreads.reverse();
-            *held = (index, Arc::new(spreads));
-        }
-        Ok((held.1.clone(), t - range.start))
+            Ok(spreads)
+        })
     }
 
     fn probes(&self, t: usize, sensors: &[Sensor]) -> Result<Vec<Arc<Option<Probe>>>> {
@@ -245,16 +239,29 @@ impl Posterior {
         Ok(sensors.iter().map(|sensor| known[&key(sensor)].clone()).collect())
     }
 
-    /// The gradient of the sum of each `summed` sensors in one snapshot, and the variances.
-    fn gradients(&self, t: usize, sensors: &[Sensor], summed: usize) -> Result<(Matrix, Vec<f64>)> {
-        let ((spreads, position), probes) = (self.spreads(t)?, self.probes(t, sensors)?);
+    /// The gradient of the sum of each `summed` sensors in one snapshot.
+    fn gradients(&self, t: usize, sensors: &[Sensor], summed: usize) -> Result<Matrix> {
+        let probes = self.probes(t, sensors)?;
         let probes: Vec<Option<&Probe>> =
             probes.iter().map(|probe| probe.as_ref().as_ref()).collect();
         let circuit = &self.solved.circuits[self.solved.timeline.slices[t].switching];
         let at = (&self.solved.problem.plan, circuit, &self.points[t]);
-        let gradients = spreads[position].gradients(at, probes.chunks(summed));
-        let variances = spreads[position].variances(&gradients);
-        Ok((gradients, variances))
+        spread::gradients(at, probes.chunks(summed), || self.spread(t))
+    }
+
+    /// The variance that goes with each column of a snapshot's gradients.
+    fn variances(&self, t: usize, gradients: &Matrix) -> Result<Vec<f64>> {
+        let of_one_power = |column: usize| {
+            let parts = gradients.col_as_slice(column).iter().enumerate();
+            let mut parts = parts.filter(|(_, part)| **part != 0.0);
+            let Some((input, part)) = parts.next() else { return Some(0.0) };
+            let variance = self.power_variances[t].get(input).filter(|_| parts.next().is_none())?;
+            Some(part * part * variance)
+        };
+        match (0..gradients.ncols()).map(of_one_power).collect() {
+            Some(variances) => Ok(variances),
+            None => Ok(self.spread(t)?.variances(gradients)),
+        }
     }
 
     /// The covariance of some sums over time, of which `gradients` gives each snapshot's part.
@@ -274,9 +281,9 @@ impl Posterior {
     }
 
     fn variance_of_sum(&self, snapshots: Range<usize>, sensors: &[Sensor]) -> Result<f64> {
-        let (first, own) = self.gradients(snapshots.start, sensors, sensors.len())?;
+        let first = self.gradients(snapshots.start, sensors, sensors.len())?;
         if snapshots.len() == 1 {
-            return Ok(own[0]);
+            return Ok(self.variances(snapshots.start, &first)?[0]);
         }
         let powers = self.solved.problem.plan.source_input(0);
         let is_of_ports = self
@@ -293,7 +300,7 @@ impl Posterior {
             }));
         }
         let part = |t: usize| match snapshots.contains(&t) {
-            true => Ok(self.gradients(t, sensors, sensors.len())?.0),
+            true => self.gradients(t, sensors, sensors.len()),
             false => Ok(Matrix::zeros(first.nrows(), 1)),
         };
         Ok(self.totals(1, part)?[(0, 0)])
@@ -399,9 +406,10 @@ impl ErrorBars for Bars {
 
     fn sigmas(&self, snapshot: usize, sensors: &[Sensor], sigmas: &mut Vec<f64>) {
         for sensors in sensors.chunks(BATCH) {
-            let variances = self.posterior.gradients(self.first + snapshot, sensors, 1);
-            let variances =
-                variances.map_or_else(|_| vec![f64::NAN; sensors.len()], |found| found.1);
+            let t = self.first + snapshot;
+            let variances = (self.posterior.gradients(t, sensors, 1))
+                .and_then(|gradients| self.posterior.variances(t, &gradients))
+                .unwrap_or_else(|_| vec![f64::NAN; sensors.len()]);
             sigmas.extend(
                 sensors
                     .iter()

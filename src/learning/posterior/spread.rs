@@ -1,6 +1,6 @@
 //! The covariance of one snapshot's inputs and of the grid's adjustments, and the sigmas that follow from it.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use crate::{
     error::Result,
@@ -79,7 +79,7 @@ impl Spread {
         }
         direct().for_each(|(k, (input, sigma))| estimate[input] += sigma * noise[(k, 0)]);
         let mut covariance = Matrix::zeros(moved.nrows(), moved.nrows());
-        add_gram(&mut covariance, moved.transpose());
+        add_gram(&mut covariance, 1.0, moved.transpose());
         mirror(&mut covariance);
 
         let of_states =
@@ -136,43 +136,6 @@ impl Spread {
             .for_each(|&(input, [low, high])| estimate[input] = estimate[input].clamp(low, high));
     }
 
-    /// The gradient of each sum of probes by the inputs and adjustments, with the flow solved again.
-    pub fn gradients<'a>(
-        &self,
-        (plan, circuit, point): (&Plan, &Circuit, &Point),
-        sums: impl ExactSizeIterator<Item = &'a [Option<&'a Probe>]>,
-    ) -> Matrix {
-        let mut result = Matrix::zeros(self.covariance.nrows(), sums.len());
-        let mut by_drives = Matrix::zeros(2 * circuit.excitations.len(), sums.len());
-        let mut needs_flow = false;
-        for (column, probes) in sums.enumerate() {
-            for Probe { gauge, transfer } in probes.iter().flatten() {
-                let signals: Vec<f64> = (0..transfer.ncols())
-                    .map(|k| dot(transfer.col_as_slice(k), &point.drives))
-                    .collect();
-                let gradient = gauge.read(&gauge.local(&signals, &point.inputs), 0.0).1;
-                let mut by_signals = vec![0.0; signals.len()];
-                gauge.add_gradient(&gradient, &mut by_signals, result.col_as_slice_mut(column));
-                for (k, factor) in by_signals.into_iter().enumerate() {
-                    add_scaled(
-                        by_drives.col_as_slice_mut(column),
-                        factor,
-                        transfer.col_as_slice(k),
-                    );
-                }
-                needs_flow |= !signals.is_empty();
-            }
-        }
-        if needs_flow {
-            let (by_drives, by_terms) = by_drives.split_at_row(2 * circuit.drives);
-            let direct = circuit.weigh_terms(by_terms, &point.drives);
-            result.subrows_mut(plan.inputs(), direct.nrows()).copy_from(&direct);
-            let response = self.response.get_or_init(|| response(plan, circuit, point));
-            add_product(&mut result, 1.0, response.as_ref(), by_drives);
-        }
-        result
-    }
-
     /// The variance that goes with each column of gradients.
     pub fn variances(&self, gradients: &Matrix) -> Vec<f64> {
         let variance = |gradient: &[f64]| {
@@ -186,6 +149,39 @@ impl Spread {
         let weighted = product(self.covariance.as_ref(), gradients.as_ref());
         columns().enumerate().map(|(k, gradient)| dot(gradient, weighted.col_as_slice(k))).collect()
     }
+}
+
+/// The gradient of each sum of probes by the inputs and adjustments, with the flow solved again.
+pub(super) fn gradients<'a>(
+    (plan, circuit, point): (&Plan, &Circuit, &Point),
+    sums: impl ExactSizeIterator<Item = &'a [Option<&'a Probe>]>,
+    spread: impl FnOnce() -> Result<Arc<Spread>>,
+) -> Result<Matrix> {
+    let mut result = Matrix::zeros(plan.inputs() + plan.adjustments.len(), sums.len());
+    let mut by_drives = Matrix::zeros(2 * circuit.excitations.len(), sums.len());
+    let mut needs_flow = false;
+    for (column, probes) in sums.enumerate() {
+        for Probe { gauge, transfer } in probes.iter().flatten() {
+            let signals: Vec<f64> = (0..transfer.ncols())
+                .map(|k| dot(transfer.col_as_slice(k), &point.drives))
+                .collect();
+            let gradient = gauge.read(&gauge.local(&signals, &point.inputs), 0.0).1;
+            let mut by_signals = vec![0.0; signals.len()];
+            gauge.add_gradient(&gradient, &mut by_signals, result.col_as_slice_mut(column));
+            for (k, factor) in by_signals.into_iter().enumerate() {
+                add_scaled(by_drives.col_as_slice_mut(column), factor, transfer.col_as_slice(k));
+            }
+            needs_flow |= !signals.is_empty();
+        }
+    }
+    if needs_flow {
+        let direct = circuit.weigh_terms(&by_drives, &point.drives);
+        result.subrows_mut(plan.inputs(), direct.nrows()).copy_from(&direct);
+        let spread = spread()?;
+        let response = spread.response.get_or_init(|| response(plan, circuit, point));
+        add_product(&mut result, 1.0, response.as_ref(), by_drives.subrows(0, 2 * circuit.drives));
+    }
+    Ok(result)
 }
 
 fn response(plan: &Plan, circuit: &Circuit, point: &Point) -> Matrix {

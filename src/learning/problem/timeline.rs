@@ -12,6 +12,10 @@ use crate::{
     },
 };
 
+/// The model is only nearly true of loads and meters, and what it misses does not average away. So no history tells
+/// more of the constants, or of a fault, than so many hours of readings would if it were exact.
+const MOST_HOURS: f64 = 336.0;
+
 /// One snapshot, ready to be solved.
 #[derive(Debug, Clone)]
 pub(in crate::learning) struct Slice {
@@ -38,6 +42,8 @@ pub(in crate::learning) struct Timeline {
     pub slices: Vec<Slice>,
     /// The distinct states of the switches.
     pub switchings: Vec<Vec<Toggle>>,
+    /// The power to which its likelihood is raised, at most one.
+    pub weight: f64,
 }
 
 impl Timeline {
@@ -62,7 +68,9 @@ impl Timeline {
             history.moments.iter().map(|moment| read_in(&moment.readings)).collect();
         let (mut tap_positions, mut told) =
             (vec![None; problem.calibration.taps.len()], BTreeMap::new());
-        let mut timeline = Self { slices: Vec::new(), switchings: Vec::new() };
+        let hours = history.moments.len() as f64 * (history.interval_s() / 3600.0).min(1.0);
+        let weight = (MOST_HOURS / hours).min(1.0);
+        let mut timeline = Self { slices: Vec::new(), switchings: Vec::new(), weight };
         for (t, (moment, shape)) in
             history.moments.iter().zip(problem.loads.profile.shapes(history)).enumerate()
         {
