@@ -43,7 +43,7 @@ pub(super) fn each<T>(
 
 /// The verdict and its reasons, with long lists cut short unless it is printed with `{:#}`.
 ///
-/// It works out the groups, the caveats and the expected precision, which take several times as long as the check.
+/// It works out the groups and the expected precision. The caveats of a grid that is not observable need `{:#}`.
 impl fmt::Display for Observability {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         self.write_layout(f)?;
@@ -98,7 +98,12 @@ impl Observability {
             writeln!(f, "  Power factors and forecasts count as readings.")?;
         }
         self.write_warning(f)?;
-        let label = if self.is_observable() { "generic only" } else { "note" };
+        // Each takes a rank of its own, and only qualifies a verdict of yes.
+        let label = match (self.is_observable(), f.alternate()) {
+            (true, _) => "generic only",
+            (false, true) => "note",
+            (false, false) => return Ok(()),
+        };
         self.caveats().iter().try_for_each(|caveat| writeln!(f, "{label}: {caveat}"))
     }
 

@@ -7,7 +7,7 @@ use num_traits::Zero;
 use super::{
     echelon::{Echelon, FIRM},
     field::{Dice, Fp, Purpose},
-    problem::{Problem, Stage},
+    problem::Problem,
 };
 
 impl Problem {
@@ -15,11 +15,7 @@ impl Problem {
     /// one snapshot already would.
     pub fn critical_meters(&self) -> Vec<(usize, bool)> {
         let mut first_rows = vec![0; self.metering.meters().len()];
-        let echelon = self.eliminate(true, |stage, echelon| {
-            if let Stage::Meter(meter) = stage {
-                first_rows[meter] = echelon.rows();
-            }
-        });
+        let echelon = self.eliminate(true, |meter, row| first_rows[meter] = row);
         let (independent, mut dice) =
             (echelon.independent_rows(), Dice::new(Purpose::Dependencies));
         let dependencies: Vec<Vec<Fp>> = (0..self.snapshots)

@@ -65,6 +65,13 @@ impl<F: Field> Echelon<F> {
         self.pivots.len() - self.rank
     }
 
+    /// The row that starts at a column, which is empty if that is free.
+    #[inline]
+    pub fn row_at(&self, column: usize) -> &[(u32, F)] {
+        let Pivot { start, length, .. } = self.pivots[column];
+        &self.entries[start..][..length as usize]
+    }
+
     /// For each row, whether it became a pivot and did not vanish.
     pub fn independent_rows(&self) -> Vec<bool> {
         let mut independent = vec![false; self.rows];

@@ -8,13 +8,13 @@
 //! places. With the weights multiplied by the powers of a label, it also names the set that a value touches, if
 //! there is only one.
 
-use num_traits::{One, Zero};
+use num_traits::Zero;
 use petgraph::unionfind::UnionFind;
 
 use super::{
-    echelon::{Echelon, FIRM},
     field::{Dice, Fp, Purpose, invert_all},
-    problem::{Chains, Direction, Problem, Stage},
+    problem::{Direction, Problem},
+    support::Support,
     tape::Tape,
 };
 use crate::{jacobian::variables::Variable, metering::slots};
@@ -42,8 +42,6 @@ struct Member {
 struct Value {
     member: usize,
     column: u32,
-    /// The row that pins it down, if one does.
-    row: usize,
 }
 
 /// The map from the free values (side 0) to the bound ones (side 1), and the members found to be joined so far.
@@ -60,21 +58,19 @@ impl Problem {
             return Vec::new();
         }
         // What sources supply follows from the rest, unless a switch ties two of them together.
-        let (members, sides) = self.split(direction, false);
-        let (members, [mut free, bound]) = match sides[0].len() == direction.deficiency {
-            true => (members, sides),
-            false => self.split(direction, true),
-        };
+        let (members, support, [free, bound]) = Some(self.split(direction, false))
+            .filter(|(.., sides)| sides[0].len() == direction.deficiency)
+            .unwrap_or_else(|| self.split(direction, true));
         let mut dice = Dice::new(Purpose::Groups);
-        let to_state = {
-            let echelon = self.pin(&members, &mut free, true).finish();
-            let (rows, cells) = (echelon.rows(), echelon.rows() + self.columns.count);
-            let pins = free.iter().map(|value| value.row as u32).collect();
+        let to_support = {
+            let (echelon, pins) = support.pin(free.iter().map(|value| value.column), true);
+            let (rows, cells) = (echelon.rows(), echelon.rows() + support.len());
+            let pins = pins.into_iter().map(|row| row as u32).collect();
             let ends = [pins, (rows as u32..cells as u32).collect()];
-            Tape::record(echelon.solution_steps(), cells, ends, || dice.real())
+            Tape::record(echelon.finish().solution_steps(), cells, ends, || dice.real())
         };
-        let map =
-            to_state.narrowed(bound.iter().map(|value| value.column as usize), || dice.real());
+        let outputs = bound.iter().map(|value| support.position(value.column));
+        let map = to_support.narrowed(outputs, || dice.real());
         let mut search =
             Search { map, sides: [free, bound], joined: UnionFind::new(members.len()), dice };
         search.join_all();
@@ -90,8 +86,9 @@ impl Problem {
         for value in &search.sides[0] {
             clusters[search.joined.find_mut(value.member)].deficiency += 1;
         }
-        let [plain, labelled] =
-            search.moments(0, |_| true).map(|weights| to_state.carry(0, &weights));
+        let [plain, labelled] = search
+            .moments(0, |_| true)
+            .map(|weights| support.extended(&to_support.carry(0, &weights)));
         let magnitudes = |x: &[Fp]| -> Vec<Fp> {
             let of_node = |node| {
                 let changes = (0..self.snapshots)
@@ -107,8 +104,12 @@ impl Problem {
         clusters
     }
 
-    /// The members that have an undetermined value, with the free and the bound values.
-    fn split(&self, direction: &Direction, with_supply: bool) -> (Vec<Member>, [Vec<Value>; 2]) {
+    /// The members that have an undetermined value, what those depend on, and the free and the bound values.
+    fn split<'a>(
+        &self,
+        direction: &'a Direction,
+        with_supply: bool,
+    ) -> (Vec<Member>, Support<'a>, [Vec<Value>; 2]) {
         let topology = self.topology();
         let (mut members, mut values) = (Vec::new(), Vec::new());
         let mut add = |member: Member, variable: Variable| {
@@ -120,7 +121,7 @@ impl Problem {
             if !open.is_empty() && members.last() != Some(&member) {
                 members.push(member);
             }
-            let value = |column| Value { member: members.len() - 1, column, row: 0 };
+            let value = |column| Value { member: members.len() - 1, column };
             values.extend(open.into_iter().map(value));
         };
         for (bus, &injecting) in self.metering.injecting().iter().enumerate() {
@@ -133,23 +134,14 @@ impl Problem {
                 ports.for_each(|port| add(Member { bus, port: Some(port) }, Variable::Power(port)));
             }
         }
-        let independent = self.pin(&members, &mut values, false).independent_rows();
-        let (free, bound) = values.into_iter().partition(|value| independent[value.row]);
-        (members, [free, bound])
-    }
-
-    /// Eliminates with one more row for each value. They are `firm`, or else junior to all rows before them.
-    fn pin(&self, members: &[Member], values: &mut [Value], firm: bool) -> Echelon<Fp> {
-        let at = Chains::new(self.topology(), values.iter().map(|value| members[value.member].bus));
-        let mut row = Vec::new();
-        self.eliminate(firm, |stage, echelon| {
-            let Stage::Bus(bus) = stage else { return };
-            for index in at.of(bus) {
-                values[index].row = echelon.rows();
-                row.push((values[index].column, Fp::one()));
-                echelon.insert(&mut row, if firm { FIRM } else { echelon.rows() as u32 + 1 });
-            }
-        })
+        let columns = || values.iter().map(|value| value.column);
+        let support = Support::new(direction, columns());
+        let (echelon, rows) = support.pin(columns(), false);
+        let (independent, mut sides) = (echelon.independent_rows(), [Vec::new(), Vec::new()]);
+        for (value, row) in values.into_iter().zip(rows) {
+            sides[usize::from(!independent[row])].push(value);
+        }
+        (members, support, sides)
     }
 }
 

@@ -11,6 +11,7 @@ mod figures;
 mod groups;
 mod point;
 mod problem;
+mod support;
 mod tape;
 #[cfg(test)]
 mod tests;

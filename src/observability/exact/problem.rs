@@ -41,14 +41,8 @@ pub(crate) struct Direction {
     pub deficiency: usize,
     /// By column; empty where the deficiency is zero.
     pub(super) change: Vec<Fp>,
-}
-
-/// A stage of the elimination at which a caller may look on, or add rows.
-pub(super) enum Stage {
-    /// The next rows are those of the meter with this index, one for each snapshot.
-    Meter(usize),
-    /// The next rows are those of this bus.
-    Bus(usize),
+    /// The reduced rows, of which it is a null vector. There are none where the deficiency is zero.
+    pub(super) echelon: Echelon<Fp>,
 }
 
 impl Problem {
@@ -79,13 +73,14 @@ impl Problem {
 
     pub fn direction(&self) -> Direction {
         let echelon = self.eliminate(false, |_, _| {});
-        let (deficiency, mut change) = (echelon.nullity(), Vec::new());
-        if deficiency > 0 {
-            let mut dice = Dice::new(Purpose::NullVector);
-            change.extend((0..self.columns.count).map(|_| dice.real()));
-            echelon.finish().complete(&mut change);
+        let deficiency = echelon.nullity();
+        if deficiency == 0 {
+            return Direction { deficiency, change: Vec::new(), echelon: Echelon::new(0, false) };
         }
-        Direction { deficiency, change }
+        let (mut dice, echelon) = (Dice::new(Purpose::NullVector), echelon.finish());
+        let mut change: Vec<Fp> = (0..self.columns.count).map(|_| dice.real()).collect();
+        echelon.complete(&mut change);
+        Direction { deficiency, change, echelon }
     }
 
     /// Schwartz and Zippel's bound on the chance that a minor which is not identically zero vanishes at the
@@ -154,11 +149,12 @@ impl Problem {
         }
     }
 
-    /// Reduces the rows bus by bus, so that the whole Jacobian is never in memory.
+    /// Reduces the rows bus by bus, so that the whole Jacobian is never in memory. `at_meter` is told each meter's index,
+    /// and the number of the first of its rows, of which there is one for each snapshot.
     pub(super) fn eliminate(
         &self,
         keep_steps: bool,
-        mut at: impl FnMut(Stage, &mut Echelon<Fp>),
+        mut at_meter: impl FnMut(usize, usize),
     ) -> Echelon<Fp> {
         let (topology, meters) = (self.topology(), self.metering.meters());
         let meters_at = Chains::new(topology, meters.iter().map(|meter| meter.bus(topology)));
@@ -175,9 +171,8 @@ impl Problem {
         let echelon = Echelon::new(self.columns.count, keep_steps);
         let mut rows = Rows { columns: &self.columns, point, echelon, row: Row::new() };
         for bus in self.order.buses.iter().map(|&bus| bus as usize) {
-            at(Stage::Bus(bus), &mut rows.echelon);
             for meter in meters_at.of(bus) {
-                at(Stage::Meter(meter), &mut rows.echelon);
+                at_meter(meter, rows.echelon.rows());
                 for index in
                     (0..self.snapshots).rev().map(|snapshot| snapshot * meters.len() + meter)
                 {
@@ -240,7 +235,7 @@ impl Rows<'_> {
 }
 
 /// For each bus, the positions of the items of a list that are at it.
-pub(super) struct Chains {
+struct Chains {
     first: Vec<u32>,
     next: Vec<u32>,
 }
