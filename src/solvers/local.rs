@@ -15,6 +15,8 @@ use crate::{
 /// The most real unknowns of a bus or a link: three voltages and six ports, or twice three and three currents.
 const MOST_UNKNOWNS: usize = 18;
 
+/// The share to which a variance must agree when it is found twice.
+const AGREEMENT: f64 = 1e-5;
 /// Variances that differ by less than this, in pu squared, agree whatever their size.
 const NEGLIGIBLE: f64 = 1e-21;
 
@@ -28,10 +30,16 @@ pub(crate) fn jittered(state: &[Complex64]) -> Vec<Complex64> {
 #[derive(Debug)]
 pub(crate) struct LocalCovariance {
     values: Vec<f64>,
+    /// The same with other roundings, or nothing.
+    twin: Vec<f64>,
     buses: usize,
     per_bus: usize,
     per_link: usize,
     per_snapshot: usize,
+}
+
+fn agree(one: f64, other: f64) -> bool {
+    (one - other).abs() < AGREEMENT * one + NEGLIGIBLE
 }
 
 /// The complex position of an unknown within a bus's block, or a link's.
@@ -59,6 +67,7 @@ impl LocalCovariance {
         let per_snapshot = topology.buses() * per_bus + topology.links() * per_link;
         Self {
             values: vec![0.0; snapshots * per_snapshot],
+            twin: Vec::new(),
             buses: topology.buses(),
             per_bus,
             per_link,
@@ -94,21 +103,24 @@ impl LocalCovariance {
         table
     }
 
-    /// Marks as lacking each bus and link where a variance differs by more than a `share` from that in another
-    /// table of the same problem.
-    pub fn keep_what_agrees(&mut self, other: &Self, share: f64) {
-        let mut start = 0;
-        while start < self.values.len() {
-            let is_bus = start % self.per_snapshot < self.buses * self.per_bus;
-            let block = start..start + if is_bus { self.per_bus } else { self.per_link };
-            let diagonal =
-                (0..).map(|row| start + row * (row + 3) / 2).take_while(|at| *at < block.end);
-            let mut pairs = diagonal.map(|at| (self.values[at], other.values[at]));
-            if !pairs.all(|(own, other)| (own - other).abs() < share * own + NEGLIGIBLE) {
-                self.values[block.clone()].fill(f64::NAN);
+    /// From now on it lacks what differs in another table of the same problem. Returns whether it still has all buses.
+    ///
+    /// A flow's variance may be a small difference of a link's entries, so it is compared when it is asked for.
+    pub fn keep_what_agrees(&mut self, other: Self) -> bool {
+        let mut is_whole = true;
+        for first in (0..self.values.len()).step_by(self.per_snapshot) {
+            for start in (first..).step_by(self.per_bus).take(self.buses) {
+                let block = start..start + self.per_bus;
+                let mut diagonal =
+                    (0..).map(|row| start + row * (row + 3) / 2).take_while(|at| *at < block.end);
+                if !diagonal.all(|at| agree(self.values[at], other.values[at])) {
+                    self.values[block].fill(f64::NAN);
+                    is_whole = false;
+                }
             }
-            start = block.end;
         }
+        self.twin = other.values;
+        is_whole
     }
 
     #[inline]
@@ -170,14 +182,23 @@ impl LocalCovariance {
             gradient[at + 1] += term.im;
             used = used.max(at + 2);
         });
-        let packed = &self.values[self.start(snapshot, index, link.is_some())..];
-        let row_sum = |row: usize| {
-            let entries = &packed[row * (row + 1) / 2..][..=row];
-            let before: f64 =
-                entries[..row].iter().zip(&gradient).map(|(entry, factor)| entry * factor).sum();
-            gradient[row] * (2.0 * before + entries[row] * gradient[row])
+        let form = |values: &[f64]| -> f64 {
+            let packed = &values[self.start(snapshot, index, link.is_some())..];
+            let row_sum = |row: usize| {
+                let entries = &packed[row * (row + 1) / 2..][..=row];
+                let before: f64 = entries[..row]
+                    .iter()
+                    .zip(&gradient)
+                    .map(|(entry, factor)| entry * factor)
+                    .sum();
+                gradient[row] * (2.0 * before + entries[row] * gradient[row])
+            };
+            (0..used).filter(|&row| gradient[row] != 0.0).map(row_sum).sum()
         };
-        let variance: f64 = (0..used).filter(|&row| gradient[row] != 0.0).map(row_sum).sum();
+        let variance = form(&self.values);
+        if link.is_some() && !self.twin.is_empty() && !agree(variance, form(&self.twin)) {
+            return f64::NAN;
+        }
         if variance <= 0.0 { 0.0 } else { variance }
     }
 }

@@ -7,7 +7,7 @@ use faer::Mat;
 use num_complex::Complex64;
 
 use super::{
-    covariance::DOUBTFUL_CONTRAST,
+    covariance::{DOUBTFUL_CONTRAST, Inverse},
     inputs::Inputs,
     kernel::Kernel,
     modes::{self, Modes},
@@ -278,7 +278,7 @@ impl<const N: usize> Apart<N> {
         this.prepare(problem, true).then_some(())?;
         let (held, stride) =
             (this.loads_in(problem, state), Layout::of(&problem.network.topology).stride);
-        let (mut weights, mut joints) = (vec![0.0; held.ncols()], Vec::new());
+        let (mut weights, mut inverse) = (vec![0.0; held.ncols()], Inverse::default());
         let smoother = this.smoother(|this, snapshot| {
             let one = &state[snapshot * stride..][..stride];
             this.with_snapshot(problem, (snapshot, &held), |kernel, single| {
@@ -303,14 +303,14 @@ impl<const N: usize> Apart<N> {
             let (one, root) = (&state[snapshot * stride..][..stride], square_root(covariance));
             this.with_snapshot(problem, (snapshot, &held), |kernel, single| {
                 kernel.factorise_closely(single, one).filter(|most| *most <= DOUBTFUL_CONTRAST)?;
-                kernel.invert(single, one, &mut joints)?;
+                kernel.invert(single, one, &|_| None, &mut inverse)?;
                 Responder::new(kernel, single, one, &window.slow).add_spread(
                     single,
                     one,
                     root.as_ref(),
-                    &mut joints,
+                    &mut inverse.joints,
                 );
-                kernel.tabulate(single, one, &joints, &mut table, snapshot)
+                kernel.tabulate(single, one, &inverse.joints, &mut table, snapshot)
             })
         })?;
         Some((table, smoother))

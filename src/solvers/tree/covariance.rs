@@ -9,8 +9,10 @@ use super::{
     block::{Matrix, Repeated},
     bus::{by_power, draws, gather, ratio},
     kernel::Kernel,
+    lanes::vectorised,
 };
 use crate::{
+    grid::network::NONE,
     jacobian::{equations::PortCurrent, variables::Layout},
     solvers::{
         local::{LocalCovariance, jittered},
@@ -23,10 +25,9 @@ use crate::{
 pub(super) const LEAST_SHARE: f64 = 1e-9;
 /// The same at a single bus, where the rounding error grows with the square of the contrast.
 const MOST_CONTRAST: f64 = 3e5;
-/// From this contrast on, that error may still show in the variance of a well-known total of vague loads.
+/// From this contrast on, that error may still show in the variance of a well-known total of vague loads,
+/// so the variances are found twice.
 pub(super) const DOUBTFUL_CONTRAST: f64 = 3e3;
-/// The variances are then found twice, and must agree to this share.
-const AGREEMENT: f64 = 1e-5;
 
 /// A flow is a product of a voltage and a current, each far less certain than a reading of it below this, in pu.
 pub(super) const LEAST_SIGMA: f64 = 1e-5;
@@ -42,6 +43,14 @@ pub(super) struct Joint<const N: usize> {
     pub ss: Matrix<N>,
 }
 
+/// For each section, from the roots to the leaves.
+#[derive(Default)]
+pub(super) struct Inverse<const N: usize> {
+    pub joints: Vec<Joint<N>>,
+    /// The responses among the `u` and the `λ` of its last bus.
+    responses: Vec<[Matrix<N>; 3]>,
+}
+
 impl<const N: usize, const B: usize> Kernel<N, B> {
     /// See [`Tree::covariance`](super::Tree::covariance).
     pub(super) fn covariance(
@@ -49,16 +58,17 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
         problem: &Problem,
         state: &[Complex64],
     ) -> Option<LocalCovariance> {
+        let mut inverse = Inverse::default();
         let mut find = |state: &[Complex64]| {
-            let (contrast, mut joints) = (self.factorise_closely(problem, state)?, Vec::new());
-            self.invert(problem, state, &mut joints)?;
+            let contrast = self.factorise_closely(problem, state)?;
+            self.invert(problem, state, &|_| None, &mut inverse)?;
             let mut table = LocalCovariance::new(&problem.network.topology, N / B);
-            self.tabulate(problem, state, &joints, &mut table, 0)?;
+            self.tabulate(problem, state, &inverse.joints, &mut table, 0)?;
             Some((table, contrast))
         };
         let (mut table, contrast) = find(state)?;
         if contrast > DOUBTFUL_CONTRAST {
-            table.keep_what_agrees(&find(&jittered(state))?.0, AGREEMENT);
+            table.keep_what_agrees(find(&jittered(state))?.0);
         }
         Some(table)
     }
@@ -75,30 +85,54 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             .filter(|most| *most <= MOST_CONTRAST)
     }
 
-    /// The position of the section that ends at a section's parent, unless it is a root's.
+    /// The position of the section that ends at a section's parent, unless it is a root's or hangs on a core.
     #[inline(always)]
     pub(super) fn section_above(&self, problem: &Problem, top: u32) -> Option<usize> {
         let parent = problem.network.topology.near[top as usize];
-        self.section_at.get(parent as usize).map(|&index| index as usize)
+        self.section_at
+            .get(parent as usize)
+            .filter(|&&index| index != NONE)
+            .map(|&index| index as usize)
     }
 
-    /// Gives the covariances on each section, from the roots to the leaves.
+    /// Gives the covariances on each section, from the roots to the leaves. `of_core` has the responses at the buses of
+    /// a meshed core.
     pub(super) fn invert(
         &self,
         problem: &Problem,
         state: &[Complex64],
-        joints: &mut Vec<Joint<N>>,
+        of_core: &dyn Fn(usize) -> Option<[Matrix<N>; 3]>,
+        inverse: &mut Inverse<N>,
+    ) -> Option<()> {
+        if const { N == 4 } {
+            vectorised(
+                #[inline(always)]
+                || self.pass_back(problem, state, of_core, inverse),
+            )
+        } else {
+            self.pass_back(problem, state, of_core, inverse)
+        }
+    }
+
+    #[inline(always)]
+    fn pass_back(
+        &self,
+        problem: &Problem,
+        state: &[Complex64],
+        of_core: &dyn Fn(usize) -> Option<[Matrix<N>; 3]>,
+        Inverse { joints, responses }: &mut Inverse<N>,
     ) -> Option<()> {
         let (mut roots, count) = (self.roots.iter().rev(), self.sections.len());
-        // The responses among the `u` and the `λ` of each section's last bus.
-        let mut responses: Vec<[Matrix<N>; 3]> = Vec::with_capacity(count);
+        responses.clear();
+        responses.reserve(count);
         joints.clear();
         joints.reserve(count);
         for (section, record) in self.sections.iter().zip(&self.records).rev() {
-            let above = self.section_above(problem, section.top);
-            let [uu, mut ug, mut gg] = match above {
+            let parent = problem.network.topology.near[section.top as usize];
+            let [uu, mut ug, mut gg] = match self.section_above(problem, section.top) {
                 Some(index) => responses[count - 1 - index],
-                None => [roots.next()?.0, Matrix::ZERO, Matrix::ZERO],
+                None if parent == NONE => [roots.next()?.0, Matrix::ZERO, Matrix::ZERO],
+                None => of_core(parent as usize)?,
             };
             let (ratio, impedance) =
                 (ratio::<B, f64>(problem, section.top as usize), section.impedance);
@@ -120,7 +154,7 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
             responses.push([vv, vl, ll]);
 
             let (mut sv, mut ss, bus) = (Matrix::ZERO, Matrix::ZERO, section.bottom as usize);
-            if problem.window.injecting[bus] != 0 && above.is_some() {
+            if problem.window.injecting[bus] != 0 && parent != NONE {
                 let prior = self.inputs.covariance(&self.inputs.buses[bus]);
                 let gain = prior * by_power::<N, B>(problem, state, bus);
                 (sv, ss) = (gain * vl.t(), prior + gain * ll * gain.t());
@@ -146,7 +180,9 @@ impl<const N: usize, const B: usize> Kernel<N, B> {
         let (mut tops, mut total) = (joints.iter(), 0.0);
         // The buses whose children are yet to come, each with its `[vv, iv, ii]`.
         let mut parents = std::collections::VecDeque::<(u32, [Matrix<N>; 3])>::new();
-        for (bus, local) in self.inputs.buses.iter().enumerate() {
+        for (bus, local) in
+            self.inputs.buses.iter().enumerate().filter(|(_, local)| !local.fold.is_core)
+        {
             let [uu, iu, ii] = if local.fold.is_idle || local.fold.is_passed {
                 while parents.front()?.0 != topology.near[bus] {
                     parents.pop_front();

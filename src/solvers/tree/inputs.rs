@@ -47,7 +47,10 @@ pub(super) struct Fold {
     pub passes: bool,
     /// Its parent passes its current, so their two lines are as one.
     pub is_passed: bool,
+    /// Those that are idle, or in the core.
     pub idle_children: u8,
+    /// It is on a loop or on the way to one, so that the tree kernel only gathers what hangs on it.
+    pub is_core: bool,
 }
 
 #[derive(Debug, Clone, Default)]

@@ -59,6 +59,17 @@ pub(super) struct Record<const N: usize, T = f64> {
     pub constant: Vector<N, T>,
 }
 
+impl<const N: usize, T: Lanes> Record<N, T> {
+    /// `i` and `λ`.
+    #[inline(always)]
+    pub fn at(&self, above: Vector<N, T>, force: Vector<N, T>) -> [Vector<N, T>; 2] {
+        [
+            self.admittance * above + self.offset + self.covariance * force,
+            self.by_voltage * above + self.by_force * force + self.constant,
+        ]
+    }
+}
+
 /// What else is needed of a section for responses and covariances.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Section<const N: usize, const B: usize, T = f64> {
@@ -83,6 +94,8 @@ pub(crate) struct Kernel<const N: usize, const B: usize, T = f64> {
     pub(super) section_at: Vec<u32>,
     /// From the last island to the first, the covariance and the change of its root's voltage.
     pub(super) roots: Vec<(Matrix<N, T>, Vector<N, T>)>,
+    /// From the last bus of a meshed grid's core to the first, each with the trees that hang on it.
+    pub(super) hubs: Vec<Subtree<N, T>>,
     /// The subtrees whose parents are yet to come. Buses are in breadth-first order, so it is a queue.
     waiting: VecDeque<Subtree<N, T>>,
     /// The last buses of folded chains with their subtrees, and a queue of those chains with their impedance so far.
@@ -211,6 +224,7 @@ impl<const N: usize, const B: usize, T: Lanes> Kernel<N, B, T> {
         self.records.clear();
         self.records.reserve(topology.buses());
         self.roots.clear();
+        self.hubs.clear();
         self.sections.clear();
         self.section_at.resize(if keeps_sections { topology.buses() } else { 0 }, NONE);
         self.waiting.clear();
@@ -235,9 +249,13 @@ impl<const N: usize, const B: usize, T: Lanes> Kernel<N, B, T> {
             }
             let mut below = match below {
                 Some(below) => *below,
-                None => {
-                    own_part::<N, B, T>(&self.inputs, problem, state, bus, topology.is_root(bus))
-                }
+                None => own_part::<N, B, T>(
+                    &self.inputs,
+                    problem,
+                    state,
+                    bus,
+                    topology.is_root(bus) && !fold.is_core,
+                ),
             };
             if !fold.passes {
                 for _ in fold.idle_children as usize..topology.children_of(bus).len() {
@@ -251,6 +269,10 @@ impl<const N: usize, const B: usize, T: Lanes> Kernel<N, B, T> {
                     }
                     self.waiting.pop_front();
                 }
+            }
+            if const { T::COUNT == 1 && B == 2 && N <= 4 } && fold.is_core {
+                self.hubs.push(below);
+                continue;
             }
             if fold.is_passed {
                 self.passing.push_back((self.parked.len(), impedance));
@@ -418,17 +440,14 @@ impl<const N: usize, const B: usize, T: Lanes> Kernel<N, B, T> {
                 (carried, force) = (a * above, a * force);
             }
             let flowing = gather::<N, B, T>(state, layout, layout.first_current + first);
-            let (current, multiplier) = if local.fold.is_idle {
-                (-flowing, force)
+            let [current, multiplier] = if local.fold.is_idle {
+                [-flowing, force]
             } else if local.fold.is_passed {
                 let passed =
                     gather::<N, B, T>(state, layout, layout.first_current + parent * width);
-                (passed - flowing, force)
+                [passed - flowing, force]
             } else if let Some(record) = records.next() {
-                (
-                    record.admittance * above + record.offset + record.covariance * force,
-                    record.by_voltage * above + record.by_force * force + record.constant,
-                )
+                record.at(above, force)
             } else {
                 return T::splat(f64::NAN);
             };

@@ -11,7 +11,8 @@ use crate::{
         tree::{
             block::{Matrix, Repeated, Vector},
             bus::by_power,
-            covariance::{LEAST_SHARE, LEAST_SIGMA, pack},
+            covariance::{Inverse, LEAST_SHARE, LEAST_SIGMA, pack},
+            lanes::vectorised,
         },
     },
 };
@@ -19,8 +20,8 @@ use crate::{
 /// A current's variance is a difference of the voltages', times the admittance squared. Below this share of theirs it
 /// is a few roundings, which may be the same ones twice.
 const LEAST_DIFFERENCE: f64 = 1e-11;
-/// The share to which a variance must agree when it is found twice. Much of the error is the same both times.
-const AGREEMENT: f64 = 1e-8;
+/// What cancels is mostly the admittances, so the second time they differ by this factor, and round differently.
+const JITTER: f64 = 1.0 + 3e-11;
 
 /// Minus the part of a block of the inverse that has the rows and the columns of `u` (0) or of `λ` (1).
 fn part<const N: usize, const M: usize>(block: &Matrix<M>, row: usize, column: usize) -> Matrix<N> {
@@ -31,18 +32,17 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
     /// See [`Tree::covariance`](crate::solvers::tree::Tree::covariance).
     ///
     /// Variances are small differences here, times squared admittances, and no simple bound says how many digits are
-    /// left. So they are found twice, and a bus or a link on which rounding shows is marked as lacking.
+    /// left. So they are found twice. A link on which rounding shows is marked as lacking, and a bus spoils them all.
     pub fn covariance(problem: &Problem, state: &[Complex64]) -> Option<LocalCovariance> {
         let mut this = Self::default();
-        if !this.prepare(problem, true)
-            || this.inputs.others.iter().any(|one| one.1.sigma < LEAST_SIGMA)
-        {
+        if !this.prepare(problem, true) || this.others.iter().any(|one| one.1.sigma < LEAST_SIGMA) {
             return None;
         }
         let pattern = this.pattern.take()?;
-        let mut table = this.tabulate(problem, &pattern, state);
-        table.keep_what_agrees(&this.tabulate(problem, &pattern, &jittered(state)), AGREEMENT);
-        Some(table)
+        let mut table = this.tabulate(problem, &pattern, state)?;
+        this.admittance.iter_mut().for_each(|admittance| *admittance *= JITTER);
+        let twin = this.tabulate(problem, &pattern, &jittered(state))?;
+        table.keep_what_agrees(twin).then_some(table)
     }
 
     fn tabulate(
@@ -50,8 +50,9 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
         problem: &Problem,
         pattern: &Pattern,
         state: &[Complex64],
-    ) -> LocalCovariance {
+    ) -> Option<LocalCovariance> {
         let topology = &problem.network.topology;
+        self.kernel.factorise_closely(problem, state)?;
         self.assemble(problem, pattern, state);
         self.factorise(pattern);
         let supplies: Vec<_> = topology
@@ -59,26 +60,34 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
             .iter()
             .map(|island| self.supply(problem, pattern, state, island.start))
             .collect();
-        self.invert(pattern);
+        vectorised(
+            #[inline(always)]
+            || self.invert(pattern),
+        );
 
         let mut table = LocalCovariance::new(topology, N / 2);
         let own = |bus: usize| &self.diagonal[pattern.place[bus] as usize];
-        for (bus, local) in self.inputs.buses.iter().enumerate() {
+        let of_core =
+            |bus: usize| Some([(0, 0), (0, 1), (1, 1)].map(|(i, j)| part(own(bus), i, j)));
+        let (inputs, mut trees) = (&self.kernel.inputs, Inverse::default());
+        self.kernel.invert(problem, state, &of_core, &mut trees)?;
+        self.kernel.tabulate(problem, state, &trees.joints, &mut table, 0)?;
+        for &bus in &pattern.buses {
             let (vv, mut sv, mut ss) = (part::<N, M>(own(bus), 0, 0), Matrix::ZERO, Matrix::ZERO);
             if topology.is_root(bus) {
                 [sv, ss] = supplies[topology.island_of(bus)];
             } else if problem.window.injecting[bus] != 0 {
-                let prior = self.inputs.covariance(local);
+                let prior = inputs.covariance(&inputs.buses[bus]);
                 let gain = prior * by_power::<N, 2>(problem, state, bus);
                 (sv, ss) =
                     (gain * part(own(bus), 1, 0), prior + gain * part(own(bus), 1, 1) * gain.t());
                 if (0..N).any(|at| ss.0[at][at] < LEAST_SHARE * prior.0[at][at]) {
-                    ss = Matrix([[f64::NAN; N]; N]);
+                    return None;
                 }
             }
             (0..N / 2).for_each(|t| pack::<N, 2>(table.bus_mut(t, bus), t, &[&[&vv], &[&sv, &ss]]));
         }
-        for link in topology.real_links() {
+        for &link in &pattern.links {
             let [near, far] = [false, true].map(|far| topology.end(link, far));
             let (uu, vv) = (part::<N, M>(own(near), 0, 0), part::<N, M>(own(far), 0, 0));
             let between = part::<N, M>(&self.lower[pattern.entry[link] as usize], 0, 0);
@@ -94,10 +103,11 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
                 pack::<N, 2>(table.link_mut(t, link), t, &[&[&uu], &[&vu, &vv], &[&iu, &iv, &ii]]);
             }
         }
-        table
+        Some(table)
     }
 
     /// Replaces the factors by the inverse, on their pattern.
+    #[inline(always)]
     fn invert(&mut self, pattern: &Pattern) {
         for place in (0..self.diagonal.len()).rev() {
             let (first, rows) = (pattern.starts[place], pattern.column(place));
@@ -153,7 +163,7 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
         }
         let [mut sv, mut ss] = [Matrix::<N>::ZERO; 2];
         for row in 0..N {
-            let mut solution = vec![Vector::<M>::ZERO; topology.buses()];
+            let mut solution = vec![Vector::<M>::ZERO; pattern.buses.len()];
             for (place, gradient) in &gradients {
                 (0..N).for_each(|k| solution[*place].0[k] -= gradient.0[row][k]);
             }

@@ -1,34 +1,34 @@
 //! Gauss-Newton steps on a balanced meshed grid, with blocks of fixed size.
 //!
-//! Each bus is what it is on the tree: a cost on its voltage, and a current that follows it give or take a
-//! covariance. With the currents eliminated through the admittances `Y`, the optimality conditions are
+//! The tree kernel folds the trees that hang on the meshed *core* into its buses. Each of those is then a cost on its
+//! voltage, and a current that follows it give or take a covariance. With the currents eliminated through the
+//! admittances `Y`, the optimality conditions are
 //!
 //! ```text
 //! ⎡  −J     (A + Y)ᵀ ⎤ ⎡ u ⎤   ⎡ −h ⎤
 //! ⎣ A + Y      P     ⎦ ⎣ λ ⎦ = ⎣ −b ⎦
 //! ```
 //!
-//! which is symmetric, has the pattern of the grid, and is factorised with pivoting inside each bus's block.
+//! which is symmetric, has the pattern of the core, and is factorised with pivoting inside each bus's block.
 
 mod covariance;
+mod pattern;
 
-use faer::{
-    dyn_stack::{MemBuffer, MemStack},
-    sparse::{SymbolicSparseColMatRef, linalg::amd},
-};
 use num_complex::Complex64;
 
+use self::pattern::Pattern;
 use super::{
-    block::{Matrix, Vector},
-    bus::{gather, own_part, scatter},
-    inputs::Inputs,
+    block::{Matrix, Repeated, Vector},
+    bus::{gather, ratio, scatter},
+    kernel::Kernel,
     lanes::vectorised,
 };
 use crate::{
-    grid::network::{NONE, Topology},
+    grid::network::NONE,
     jacobian::{
         equations::PortCurrent,
         variables::{Layout, Variable},
+        window::Observation,
     },
     solvers::{linear::largest, problem::Problem},
 };
@@ -38,92 +38,12 @@ const LEAST_IMPEDANCE: f64 = 1e-7;
 /// The weight that holds a root's angle during a step. It outweighs any reading that this solver takes.
 const HELD_ANGLE: f64 = 1e16;
 
-/// The order of elimination and the pattern of the factor, which depend on the grid alone.
-#[derive(Debug, Default)]
-struct Pattern {
-    /// Each bus's place in the order.
-    place: Vec<u32>,
-    /// Column `k` of the factor has the later places `rows[starts[k]..starts[k + 1]]`, sorted.
-    starts: Vec<usize>,
-    rows: Vec<u32>,
-    /// For each link the entry that joins its buses, or `NONE`.
-    entry: Vec<u32>,
-}
-
-impl Pattern {
-    fn new(topology: &Topology) -> Option<Self> {
-        let buses = topology.buses();
-        let (mut starts, mut earlier) = (vec![0_u32], Vec::with_capacity(topology.links()));
-        for bus in 0..buses {
-            let others = topology.links_at(bus).map(|(link, far)| topology.end(link, !far) as u32);
-            earlier.extend(others.filter(|&other| (other as usize) < bus));
-            starts.push(earlier.len() as u32);
-        }
-        let graph =
-            SymbolicSparseColMatRef::new_unsorted_checked(buses, buses, &starts, None, &earlier);
-        let (mut order, mut place) = (vec![0_u32; buses], vec![0_u32; buses]);
-        let mut memory =
-            MemBuffer::new(amd::order_maybe_unsorted_scratch::<u32>(buses, earlier.len()));
-        amd::order_maybe_unsorted(
-            &mut order,
-            &mut place,
-            graph,
-            amd::Control::default(),
-            MemStack::new(&mut memory),
-        )
-        .ok()?;
-
-        // A column has its bus's later neighbours, and what the columns that end in it pass on.
-        let mut pattern = Self { place, starts: vec![0], ..Self::default() };
-        let (mut first_child, mut sibling, mut column) =
-            (vec![NONE; buses], vec![NONE; buses], Vec::new());
-        for (own, &bus) in order.iter().enumerate() {
-            column.clear();
-            column.extend(
-                topology
-                    .links_at(bus as usize)
-                    .map(|(link, far)| pattern.place[topology.end(link, !far)]),
-            );
-            let mut child = first_child[own];
-            while child != NONE {
-                column.extend(pattern.column(child as usize));
-                child = sibling[child as usize];
-            }
-            column.retain(|&row| row as usize > own);
-            column.sort_unstable();
-            column.dedup();
-            if let Some(&parent) = column.first() {
-                sibling[own] = std::mem::replace(&mut first_child[parent as usize], own as u32);
-            }
-            pattern.rows.extend(&column);
-            pattern.starts.push(pattern.rows.len());
-        }
-        let entry = |link: usize| {
-            let [a, b] = [false, true].map(|far| pattern.place[topology.end(link, far)]);
-            pattern.find(a.max(b), a.min(b)) as u32
-        };
-        pattern.entry = (0..topology.links())
-            .map(|link| if topology.near[link] == NONE { NONE } else { entry(link) })
-            .collect();
-        Some(pattern)
-    }
-
-    /// The position of an entry that is below the diagonal and in the pattern.
-    #[inline]
-    fn find(&self, row: u32, column: u32) -> usize {
-        self.starts[column as usize] + self.column(column as usize).partition_point(|&k| k < row)
-    }
-
-    #[inline]
-    fn column(&self, place: usize) -> &[u32] {
-        &self.rows[self.starts[place]..self.starts[place + 1]]
-    }
-}
-
 /// The solver for `N = 2·snapshots` and `M = 2·N`. A bus's unknowns are `u` and then `λ`.
 #[derive(Debug, Default)]
 pub(crate) struct Mesh<const N: usize, const M: usize> {
-    inputs: Inputs<N>,
+    kernel: Kernel<N, 2>,
+    /// Those of the inputs' other readings that are in the core.
+    others: Vec<(u32, Observation)>,
     /// A solver serves one grid, so this is made once.
     pattern: Option<Pattern>,
     admittance: Vec<Complex64>,
@@ -132,6 +52,8 @@ pub(crate) struct Mesh<const N: usize, const M: usize> {
     lower: Vec<Matrix<M>>,
     solution: Vec<Vector<M>>,
     scratch: Vec<Matrix<M>>,
+    /// `u` and `λ` of every bus.
+    changes: Vec<[Vector<N>; 2]>,
 }
 
 impl<const N: usize, const M: usize> Mesh<N, M> {
@@ -145,18 +67,33 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
             self.pattern = Pattern::new(topology);
             self.admittance = impedance.iter().map(Complex64::inv).collect();
         }
-        self.pattern.is_some() && self.inputs.gather(problem, true)
+        let inputs = &mut self.kernel.inputs;
+        let Some(pattern) = self.pattern.as_ref().filter(|_| inputs.gather(problem, true)) else {
+            return false;
+        };
+        for &bus in &pattern.buses {
+            inputs.buses[bus].fold.is_core = true;
+            if let Some(parent) = inputs.buses.get_mut(topology.near[bus] as usize) {
+                parent.fold.idle_children += 1;
+            }
+        }
+        let is_core = |index: u32| pattern.place.get(index as usize) != Some(&NONE);
+        self.others.clear();
+        self.others.extend(inputs.others.extract_if(.., |other| is_core(other.0)));
+        true
     }
 
     /// See [`Tree::step`](super::Tree::step).
     pub fn take(&mut self, problem: &Problem, state: &mut [Complex64], longest: f64) -> f64 {
         let Some(pattern) = self.pattern.take() else { return f64::NAN };
+        self.kernel.factorise(problem, state, false);
         self.assemble(problem, &pattern, state);
         self.factorise(&pattern);
         let mut solution = std::mem::take(&mut self.solution);
         self.solve(&pattern, &mut solution);
         self.solution = solution;
-        let size = self.advance(problem, &pattern, state, longest);
+        self.follow_trees(problem, &pattern);
+        let size = self.advance(problem, state, longest);
         self.pattern = Some(pattern);
         size
     }
@@ -164,17 +101,17 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
     fn assemble(&mut self, problem: &Problem, pattern: &Pattern, state: &[Complex64]) {
         let (topology, figures) = (&problem.network.topology, &problem.network.coefficients);
         let layout = Layout::of(topology);
-        self.diagonal.resize(topology.buses(), Matrix::ZERO);
-        self.solution.resize(topology.buses(), Vector::ZERO);
+        self.diagonal.resize(pattern.buses.len(), Matrix::ZERO);
+        self.solution.resize(pattern.buses.len(), Vector::ZERO);
         self.lower.clear();
         self.lower.resize(pattern.rows.len(), Matrix::ZERO);
-        for (bus, &place) in pattern.place.iter().enumerate() {
-            let mut own = own_part::<N, 2, _>(&self.inputs, problem, state, bus, false);
+        for (&bus, own) in pattern.buses.iter().rev().zip(&mut self.kernel.hubs) {
+            let place = pattern.place[bus];
             if topology.is_root(bus) {
                 let (islands, island) = (topology.islands.len(), topology.island_of(bus));
-                for snapshot in (0..N / 2)
-                    .filter(|t| self.inputs.synchronised.get(t * islands + island) != Some(&true))
-                {
+                for snapshot in (0..N / 2).filter(|t| {
+                    self.kernel.inputs.synchronised.get(t * islands + island) != Some(&true)
+                }) {
                     let mut turn = Vector::ZERO;
                     turn.add_complex(
                         snapshot,
@@ -203,7 +140,7 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
                 block.add_linear(snapshot, N / 2 + snapshot, of_row.conj());
             }
         };
-        for link in topology.real_links() {
+        for &link in &pattern.links {
             let [near, far] =
                 [false, true].map(|far| pattern.place[topology.end(link, far)] as usize);
             let (ratio, admittance) = (figures.ratio[link], self.admittance[link]);
@@ -232,7 +169,7 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
     /// Adds the readings on links, and those at a bus that are not of its load or its voltage magnitude.
     fn add_other_readings(&mut self, problem: &Problem, pattern: &Pattern, state: &[Complex64]) {
         let (topology, figures) = (&problem.network.topology, &problem.network.coefficients);
-        for (index, observation) in &self.inputs.others {
+        for (index, observation) in &self.others {
             let (link, snapshot, bus) =
                 (*index as usize, observation.snapshot as usize, observation.meter.bus(topology));
             // By the voltage of its own bus, and by that at the link's other end.
@@ -315,42 +252,54 @@ impl<const N: usize, const M: usize> Mesh<N, M> {
         }
     }
 
-    fn advance(
-        &self,
-        problem: &Problem,
-        pattern: &Pattern,
-        state: &mut [Complex64],
-        longest: f64,
-    ) -> f64 {
+    /// Carries the core's solution out along the trees.
+    fn follow_trees(&mut self, problem: &Problem, pattern: &Pattern) {
+        let (network, mut records) = (problem.network, self.kernel.records.iter().rev());
+        self.changes.clear();
+        for (bus, &place) in pattern.place.iter().enumerate() {
+            if let Some(own) = self.solution.get(place as usize) {
+                self.changes
+                    .push([0, N].map(|first| Vector(std::array::from_fn(|k| own.0[first + k]))));
+            } else if let Some(record) = records.next() {
+                let [above, mut force] = self.changes[network.topology.near[bus] as usize];
+                let mut carried = above;
+                if let Some(a) = ratio::<2, f64>(problem, bus) {
+                    (carried, force) = (a * above, a * force);
+                }
+                let [current, multiplier] = record.at(above, force);
+                let drop = Repeated::<2>::of(&network.coefficients.impedance, bus) * current;
+                self.changes.push([carried - drop, multiplier]);
+            }
+        }
+    }
+
+    fn advance(&self, problem: &Problem, state: &mut [Complex64], longest: f64) -> f64 {
         let (topology, layout) = (&problem.network.topology, Layout::of(&problem.network.topology));
-        let mut size = largest(
-            self.solution.iter().flat_map(|unknowns| &unknowns.0[..N]).map(|change| change.abs()),
-        );
+        let inputs = &self.kernel.inputs;
+        let mut size = largest(self.changes.iter().flat_map(|own| own[0].0).map(f64::abs));
         let length = (longest / size).min(1.0);
         // A long step mostly turns the voltages, and along a straight line it would raise them too.
         let turns = longest.is_finite() && size > 0.1 * longest;
-        for (bus, (&place, local)) in pattern.place.iter().zip(&self.inputs.buses).enumerate() {
-            let (unknowns, mut voltage) =
-                (&self.solution[place as usize], gather::<N, 2, _>(state, layout, bus));
+        for (bus, ([moved, multiplier], local)) in
+            self.changes.iter().zip(&inputs.buses).enumerate()
+        {
+            let mut voltage = gather::<N, 2, _>(state, layout, bus);
             if problem.window.injecting[bus] != 0 {
                 let mut weighted = Vector::ZERO;
                 for snapshot in 0..N / 2 {
                     let by_power =
                         PortCurrent::new(Complex64::ZERO, voltage.complex(snapshot)).by_power;
-                    weighted.add_complex(
-                        snapshot,
-                        by_power * unknowns.complex(N / 2 + snapshot).conj(),
-                    );
+                    weighted.add_complex(snapshot, by_power * multiplier.complex(snapshot).conj());
                 }
                 let mut power = gather::<N, 2, _>(state, layout, layout.first_power + bus);
-                let change = self.inputs.covariance(local) * weighted + local.power - power;
+                let change = inputs.covariance(local) * weighted + local.power - power;
                 power.add_scaled(length, &change);
                 scatter::<N, 2, _>(state, layout, layout.first_power + bus, &power);
                 size = largest(change.0.into_iter().map(f64::abs).chain([size]));
             }
             for snapshot in 0..N / 2 {
                 let (own, mut change) =
-                    (voltage.complex(snapshot), unknowns.complex(snapshot) * length);
+                    (voltage.complex(snapshot), moved.complex(snapshot) * length);
                 if turns {
                     let relative = change / own;
                     change = own * Complex64::from_polar(1.0 + relative.re, relative.im) - own;
