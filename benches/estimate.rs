@@ -174,10 +174,9 @@ fn scaling() -> Result<()> {
         drop(CoupledEstimator::solve_batch(snapshots.chunks(2).map(|window| (&estimator, window))))
     };
     let [serial, batch] = fastest([&in_a_loop, &as_a_batch]);
-    let threads =
-        if cfg!(feature = "rayon") { "on all cores" } else { "without the rayon feature" };
+
     println!(
-        "200 windows of 1,000 buses: a batch {threads} is {:.2} times as fast as a loop",
+        "200 windows of 1,000 buses: a batch on all cores is {:.2} times as fast as a loop",
         serial / batch
     );
     Ok(())

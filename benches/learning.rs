@@ -5,7 +5,7 @@
 //! - `large`, or `large=SNAPSHOTS`: a month of `case533mt_hi` with a quarter of its loads unmetered. It takes an
 //!   hour or more, and runs only when it is named.
 //!
-//! The last two need `FEEDERSCOPE_DATA`. Each job runs in a process of its own, whose peak memory Linux tells.
+//! The last two need `FEEDERSCOPE_DATA`. Each job runs on one thread in a process of its own, whose peak memory Linux tells.
 
 use std::{env, fs, path::PathBuf, process::Command, time::Instant};
 
@@ -69,8 +69,10 @@ fn serve(job: &str, count: usize) -> Outcome<()> {
 }
 
 fn measure(job: &str, count: usize) -> Outcome<[f64; 3]> {
-    let output =
-        Command::new(env::current_exe()?).args(["--serve", job, &count.to_string()]).output()?;
+    let output = Command::new(env::current_exe()?)
+        .env("RAYON_NUM_THREADS", "1")
+        .args(["--serve", job, &count.to_string()])
+        .output()?;
     let figures: Vec<f64> = String::from_utf8(output.stdout)?
         .split_whitespace()
         .map(str::parse)
