@@ -20,4 +20,4 @@ mod sweep;
 mod tree;
 
 pub use power_flow::PowerFlow;
-pub(crate) use tree::LANES;
+pub(crate) use tree::{LANES, vectorised};

@@ -111,6 +111,8 @@ fn the_criterion_is_not_necessary() {
     let report = check(&with_roles(&tree(&parents, || one_cable(&mut dice)), "MMOO"), 2);
     assert!(!report.is_observable());
     assert!(matches!(report.caveats(), [Caveat::LoweredBySharedRatios { deficiency: 0, .. }]));
+    let note = "note: branches share an r/x ratio";
+    assert!(format!("{report:#}").contains(note) && !report.to_string().contains(note));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use num_complex::Complex64;
 
 use crate::{
     learning::dense::{Matrix, add_scaled, product},
-    solvers::lu::SparseLu,
+    solvers::{lu::SparseLu, vectorised},
 };
 
 /// The columns that are solved together.
@@ -52,7 +52,7 @@ impl Path {
     pub(super) fn apply(&self, laws: &SparseLu, given: MatRef<f64>, is_transposed: bool) -> Matrix {
         match given.ncols() {
             1 => self.in_lanes::<1>(laws, given, is_transposed),
-            _ => pulp::Arch::new().dispatch(
+            _ => vectorised(
                 #[inline(always)]
                 || self.in_lanes::<LANES>(laws, given, is_transposed),
             ),

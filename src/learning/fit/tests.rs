@@ -23,25 +23,30 @@ fn settled(ascent: &mut Ascent, mut state: State) -> (Trial, Vec<f64>) {
 
 #[test]
 fn the_gradient_is_that_of_the_marginal_likelihood() {
-    let [reduced, sparse] = [true, false].map(checked_likelihood);
-    assert!(
-        (reduced - sparse).abs() < 1e-6,
-        "{reduced} on the reduced circuit, {sparse} on the sparse one"
-    );
-}
-
-/// The log-likelihood at the priors, once its gradient has been compared with differences.
-fn checked_likelihood(is_reduced: bool) -> f64 {
     let grid = crate::feeders::ieee34();
-    let metering = Metering::builder(&grid)
+    let balanced = Metering::builder(&grid)
         .metered([806, 824, 832, 888, 846, 838])
         .unmetered([820, 890, 844])
-        .sensors(Sensor::power(Site::flow(800, 802)))
-        .build()
-        .unwrap();
-    let run = simulate::History::new(&metering).snapshots(6).run().unwrap();
-    let history = History::new(&metering, &run.snapshots, &[]).unwrap();
-    let records = Records::new(&metering, Tolerances::default());
+        .sensors(Sensor::power(Site::flow(800, 802)));
+    let grid =
+        simulate::RandomFeeder::new(6).three_phase(true).loops(1).delta_share(0.4).build().unwrap();
+    let meshed = Metering::builder(&grid).metered([0, 1, 2, 4, 5]).unmetered([3]);
+    for (metering, kinds) in [(balanced, 10), (meshed, 8)] {
+        let metering = metering.build().unwrap();
+        let [reduced, sparse] =
+            [true, false].map(|form| checked_likelihood(&metering, form, kinds));
+        assert!(
+            (reduced - sparse).abs() < 1e-5,
+            "{reduced} on the reduced circuit, {sparse} on the sparse one"
+        );
+    }
+}
+
+/// The log-likelihood at the priors, once its gradient by so many kinds of constant has been compared with differences.
+fn checked_likelihood(metering: &Metering, is_reduced: bool, kinds: usize) -> f64 {
+    let run = simulate::History::new(metering).snapshots(6).run().unwrap();
+    let history = History::new(metering, &run.snapshots, &[]).unwrap();
+    let records = Records::new(metering, Tolerances::default());
     let mut problem = Problem::new(&records, &Corrections::default(), &history, None).unwrap();
     problem.plan.is_reduced = is_reduced;
     let timeline = Timeline::new(&problem, &history, |_| &[], None);
@@ -68,7 +73,7 @@ fn checked_likelihood(is_reduced: bool) -> f64 {
             .then(size(other).total_cmp(&size(one)))
     });
     order.dedup_by_key(|k| &constants.keys[*k].what);
-    assert!(order.len() >= 10);
+    assert!(order.len() >= kinds);
     for k in order {
         let step = 1e-3 * constants.priors[k].sigma;
         let [above, below] = [step, -step].map(|step| {

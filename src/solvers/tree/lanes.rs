@@ -131,6 +131,6 @@ impl One for Wide {
 
 /// Runs `work` with the widest vector instructions that the processor has. Only what is inlined into it gets them.
 #[inline(always)]
-pub(super) fn vectorised<R>(work: impl FnOnce() -> R) -> R {
+pub(crate) fn vectorised<R>(work: impl FnOnce() -> R) -> R {
     pulp::Arch::new().dispatch(work)
 }

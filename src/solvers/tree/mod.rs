@@ -23,7 +23,11 @@ mod together;
 use num_complex::Complex64;
 
 use self::{apart::Apart, kernel::Kernel, mesh::Mesh};
-pub(crate) use self::{lanes::LANES, smoother::Smoother, together::Together};
+pub(crate) use self::{
+    lanes::{LANES, vectorised},
+    smoother::Smoother,
+    together::Together,
+};
 use super::{local::LocalCovariance, problem::Problem, summary::LinearSolver, sweep};
 
 macro_rules! solvers {
