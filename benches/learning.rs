@@ -2,8 +2,8 @@
 //!
 //! - `length`: a month of a simulated feeder by the hour, and ten times that.
 //! - `weeks`: `european-lv-weeks`, beside load allocation on the same readings.
-//! - `large`, or `large=SNAPSHOTS`: a month of `case533mt_hi` with a quarter of its loads unmetered. It takes an
-//!   hour or more, and runs only when it is named.
+//! - `large`, or `large=SNAPSHOTS`: a month of `case533mt_hi` with a quarter of its loads unmetered. It takes
+//!   half an hour, and runs only when it is named.
 //!
 //! The last two need `FEEDERSCOPE_DATA`. Each job runs on one thread in a process of its own, whose peak memory Linux tells.
 
