@@ -90,7 +90,7 @@ pub(in crate::learning) struct Plan {
 }
 
 /// A sparse solve costs as much for each node of the grid as so many entries of a matrix over the ports do.
-const ENTRIES_PER_NODE: usize = 120;
+const ENTRIES_PER_NODE: usize = 60;
 
 impl Plan {
     /// With no sources yet.

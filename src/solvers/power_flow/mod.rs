@@ -2,7 +2,6 @@
 
 mod demand;
 mod holds;
-
 mod newton;
 mod radial;
 mod reactive;
