@@ -31,7 +31,6 @@ pub(super) use self::{
     transfer::Transfer,
 };
 use self::{gauge::PortsAt, laws::terms};
-
 use crate::{
     error::Result,
     grid::{

@@ -95,7 +95,6 @@ impl Path {
 }
 
 /// A matrix is the faster where few customers hang on a large grid, and a solve where they are many.
-#[derive(Clone)]
 pub(in crate::learning) enum Transfer {
     /// With a row for each drive and a column for each signal.
     Reduced(Matrix),

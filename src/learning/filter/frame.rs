@@ -3,8 +3,8 @@
 use super::Setting;
 use crate::{
     learning::{
-        circuit::{Circuit, Feed, Linearised, Local, Point},
-        dense::{Matrix, add_pair, add_scaled, dot},
+        circuit::{Circuit, Linearised, Local, Point},
+        dense::{Matrix, add_scaled, dot},
         problem::{Inputs, Slice},
     },
     metering::Quantity,
@@ -162,12 +162,10 @@ impl Frame {
     /// The rows' change by one that is forced upon each signal.
     pub fn by_signals(&self, circuit: &Circuit) -> Matrix {
         let mut result = Matrix::zeros(2 * circuit.signals.len(), self.rows.len());
+        let mut by_inputs = vec![0.0; self.point.inputs.len()];
         for (column, row) in self.rows.iter().enumerate() {
-            for &(local, feed) in circuit.gauges[row.channel].iter().flat_map(|gauge| &gauge.feeds)
-            {
-                if let Feed::Signal(signal) = feed {
-                    add_pair(result.col_as_slice_mut(column), signal, row.gradient[local]);
-                }
+            if let Some(gauge) = &circuit.gauges[row.channel] {
+                gauge.add_gradient(&row.gradient, result.col_as_slice_mut(column), &mut by_inputs);
             }
         }
         self.linearised.add_by_signals(&mut result, &self.by_drives);

@@ -8,7 +8,7 @@
 use num_complex::Complex64;
 
 use crate::learning::{
-    circuit::{Circuit, Feed, Local, Pairs},
+    circuit::{Circuit, Local, Pairs},
     dense::{Matrix, add_pair, add_scaled, dot, pair, product, times},
     filter::{Frame, Setting, Smoothed, Step},
 };
@@ -252,13 +252,8 @@ fn curvature(
         let mut moved = gauge.local(&point.signals, &point.inputs);
         moved.iter_mut().zip(direction).for_each(|(value, change)| *value += change / length);
         let gradient = gauge.read(&moved, readings[row.position].axis).1;
-        for &(local, feed) in &gauge.feeds {
-            let second = (gradient[local] * row.scale - row.gradient[local]) * length;
-            match feed {
-                Feed::Signal(signal) => add_pair(on_signals, signal, second),
-                Feed::Port(port) => add_pair(on_inputs, port, second),
-            }
-        }
+        let second = std::array::from_fn(|k| (gradient[k] * row.scale - row.gradient[k]) * length);
+        gauge.add_gradient(&second, on_signals, on_inputs);
     }
     let by_drives = frame.linearised.close_gradients(circuit.transfer.back(&by_signals));
     frame.linearised.add_by_signals(&mut by_signals, &by_drives);
