@@ -12,13 +12,13 @@ use super::{
     bus::{Subtree, draws, gather, own_part, ratio, scatter},
     inputs::Inputs,
     lanes::{Lanes, vectorised},
+    row::Row,
 };
 use crate::{
     grid::network::NONE,
     jacobian::{
         equations::{PortCurrent, times_conjugate},
-        variables::{Layout, Variable},
-        window::Observation,
+        variables::Layout,
     },
     solvers::problem::Problem,
 };
@@ -31,16 +31,6 @@ struct Cost<const N: usize, T> {
     ii: Matrix<N, T>,
     u_weighted: Vector<N, T>,
     i_weighted: Vector<N, T>,
-}
-
-/// A reading at a bus or on the link that feeds it, linearised in that `u` and `i`.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Row<const N: usize, T = f64> {
-    pub bus: u32,
-    pub by_parent: Vector<N, T>,
-    pub by_current: Vector<N, T>,
-    pub weight: T,
-    pub residual: T,
 }
 
 /// What the pass back needs of a *section*: a link, or a folded chain of them. With `g = a·λ_parent`,
@@ -103,49 +93,6 @@ pub(crate) struct Kernel<const N: usize, const B: usize, T = f64> {
     passing: VecDeque<(usize, Repeated<B, T>)>,
     /// `(u, λ)` of each bus.
     changes: Vec<(Vector<N, T>, Vector<N, T>)>,
-}
-
-impl<const N: usize> Row<N> {
-    #[inline(never)]
-    pub fn new<const B: usize>(
-        problem: &Problem,
-        state: &[Complex64],
-        &(owner, ref observation): &(u32, Observation),
-    ) -> Self {
-        let (bus, width, snapshot) = (owner as usize, B / 2, observation.snapshot as usize);
-        let equations = problem.window.equations(problem.network, state, snapshot);
-        let [mut by_parent, mut by_own, mut by_current] = [Vector::<N>::ZERO; 3];
-        let predicted =
-            equations.read(&observation.meter, &mut |variable, gradient| match variable {
-                Variable::Voltage(node) if node / width == bus => {
-                    by_own.add_complex(snapshot * width + node % width, gradient)
-                }
-                Variable::Voltage(node) => {
-                    by_parent.add_complex(snapshot * width + node % width, gradient)
-                }
-                Variable::Current(conductor) => {
-                    by_current.add_complex(snapshot * width + conductor % width, gradient)
-                }
-                // Only a root's power comes here, and it is −V·conj(I) of the current that feeds the root.
-                Variable::Power(port) => {
-                    let (voltage, pair) =
-                        (equations.state.voltage[port], snapshot * width + port % width);
-                    by_own.add_complex(
-                        pair,
-                        gradient * PortCurrent::new(equations.state.power[port], voltage).current,
-                    );
-                    by_current.add_complex(pair, -gradient.conj() * voltage);
-                }
-            });
-        let impedance = Repeated::<B>::of(&problem.network.coefficients.impedance, bus);
-        Self {
-            bus: owner,
-            by_parent: by_parent + ratio::<B, f64>(problem, bus).map_or(by_own, |a| a.t() * by_own),
-            by_current: by_current - impedance.t() * by_own,
-            weight: 1.0 / (observation.sigma * observation.sigma),
-            residual: observation.residual(predicted),
-        }
-    }
 }
 
 impl<const N: usize, const B: usize> Kernel<N, B> {

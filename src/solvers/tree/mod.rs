@@ -15,6 +15,7 @@ mod lanes;
 mod mesh;
 mod modes;
 mod response;
+mod row;
 mod smoother;
 #[cfg(test)]
 mod tests;

@@ -5,8 +5,9 @@ use num_complex::{Complex, Complex64};
 use super::{
     block::{Matrix, Vector},
     inputs::{Inputs, Local},
-    kernel::{Kernel, Row},
+    kernel::Kernel,
     lanes::{LANES, Lanes, Wide},
+    row::Row,
 };
 use crate::{grid::network::NONE, jacobian::variables::Layout, solvers::problem::Problem};
 
