@@ -48,15 +48,15 @@ fn any_length_of_history_on_any_kind_of_grid_gives_intervals_that_hold() {
 #[test]
 fn two_hundred_customers_get_intervals_that_hold_in_any_order() {
     let metering = feeder(200, 1);
-    let run = history(&metering, 1).snapshots(48).run().unwrap();
+    let run = history(&metering, 1).snapshots(72).run().unwrap();
     let estimate = learn(&metering, &run).estimate();
     let sigma = |t: usize| estimate.at(t).unwrap().voltage(199).unwrap().magnitude_pu.sigma;
-    let to_and_fro = [47, 0, 46, 1, 47].map(|t| (t, sigma(t)));
+    let to_and_fro = [71, 0, 70, 1, 71].map(|t| (t, sigma(t)));
     let loads = Errors::of_loads(&metering, estimate.snapshots(), &run.truth);
     let voltages = Errors::of_voltages(&estimate, &run.truth);
     println!("loads {:.1} %, voltages {:.1} %", loads.coverage(), voltages.coverage());
     assert!(loads.coverage() > 85.0 && voltages.coverage() > 85.0);
-    let in_order: Vec<f64> = (0..48).map(sigma).collect();
+    let in_order: Vec<f64> = (0..72).map(sigma).collect();
     assert!(to_and_fro.iter().all(|&(t, own)| own < 0.005 && own == in_order[t]));
 }
 
